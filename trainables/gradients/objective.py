@@ -1,0 +1,63 @@
+"""What is differentiated: one row's loss, as a function of the trainable parameters."""
+
+from collections.abc import Callable
+from itertools import groupby
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from trainables.errors import UserError
+
+Loss = Callable[[Any, Tensor], Tensor]
+"""(outputs, targets) to a loss, reduced or not. It is only ever given a batch of one row."""
+
+Factor = Callable[[Tensor], Tensor]
+"""Gradient norms to the multipliers of those gradients, element by element."""
+
+
+class Objective:
+    """A model, its loss, and the layout of its trainable parameters in one flat vector."""
+
+    def __init__(self, model: nn.Module, loss: Loss | None) -> None:
+        self.model = model
+        self.loss = loss
+        self.parameters = {name: p for name, p in model.named_parameters() if p.requires_grad}
+        self.sizes = [p.numel() for p in self.parameters.values()]
+        layers = groupby(self.parameters.items(), key=lambda item: item[0].rpartition(".")[0])
+        sizes = (sum(p.numel() for _, p in layer) for _, layer in layers)
+        self.layer_sizes = tuple(size for size in sizes if size)
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.parameters.values())).device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of norms and sums: never under float32, where rounding would exceed the sensitivity."""
+        wide = any(p.dtype == torch.float64 for p in self.parameters.values())
+        return torch.float64 if wide else torch.float32
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(sum(self.sizes), dtype=self.dtype, device=self.device)
+
+    def split(self, flat: Tensor) -> dict[str, Tensor]:
+        """Views of a flat vector, shaped like the parameters."""
+        pieces = zip(self.parameters.items(), flat.split(self.sizes), strict=True)
+        return {name: piece.view(p.shape) for (name, p), piece in pieces}
+
+    def row_loss(self, outputs: Any, targets: Tensor) -> Tensor:
+        """The loss of a batch of one row. An unreduced loss is added up."""
+        if self.loss is None and not isinstance(outputs, Tensor):
+            raise UserError(
+                f"The model returns a {type(outputs).__name__}, but cross-entropy needs a tensor of logits. "
+                "Return the logits alone, or pass a loss= that takes what the model returns."
+            )
+        return (self.loss or F.cross_entropy)(outputs, targets).sum()
+
+    def row_losses(self, outputs: Any, targets: Tensor) -> Tensor:
+        """`row_loss` of each row, given outputs and targets that are stacks of batches of one."""
+        if self.loss is None and isinstance(outputs, Tensor) and outputs.shape[1:-1] == (1,):
+            return F.cross_entropy(outputs.squeeze(1), targets.squeeze(1), reduction="none")
+        return torch.vmap(self.row_loss, randomness="different")(outputs, targets)

@@ -1,0 +1,94 @@
+"""Layers that cannot be trained privately, recognised before any row is read."""
+
+import sys
+from collections.abc import Iterator
+
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.instancenorm import _InstanceNorm
+from torch.nn.parameter import is_lazy
+
+from trainables.errors import UserError
+
+
+def describe(name: str, layer: nn.Module) -> str:
+    """A layer as the subject of an error message."""
+    return f"Layer {name} ({type(layer).__name__})" if name else f"The model ({type(layer).__name__})"
+
+
+def validate(model: nn.Module) -> None:
+    """Raise a `UserError` that names the first unfit layer and its fix."""
+    if not isinstance(model, nn.Module):
+        raise UserError(f"The model must be a torch.nn.Module, not a {type(model).__name__}.")
+    for name, layer in model.named_modules():
+        for problem in _problems(layer):
+            raise UserError(f"{describe(name, layer)} {problem}")
+    devices = {str(p.device) for p in model.parameters() if p.requires_grad and p.numel()}
+    if not devices:
+        raise UserError("The model has no trainable parameters. Set requires_grad on at least one.")
+    if len(devices) > 1:
+        raise UserError(
+            f"The model is spread over {' and '.join(sorted(devices))}. Move it to one device with .to()."
+        )
+
+
+def _problems(layer: nn.Module) -> Iterator[str]:
+    if isinstance(layer, _BatchNorm):
+        yield (
+            "normalises each row by the others in its batch, which breaks the privacy guarantee. To swap in "
+            "GroupNorm, set `fix_batchnorm: true` under `model:` in the sweep file, or call "
+            "trainables.replace_batchnorm(model)."
+        )
+    if isinstance(layer, _InstanceNorm) and layer.track_running_stats:
+        yield "keeps statistics of the training rows without noise. Build it with track_running_stats=False."
+    if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
+        yield "rescales the entries that training rows look up, without noise. Build it with max_norm=None."
+    if isinstance(layer, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        yield "spreads a batch over devices, out of reach of the clipping. Pass its .module instead."
+    for parameter in layer.parameters(recurse=False):
+        if is_lazy(parameter):
+            yield "has no shape yet. Call the model once on a made-up row before training it."
+        if parameter.requires_grad and parameter.is_complex():
+            yield "has complex parameters. Store them as real pairs, and use torch.view_as_complex."
+    yield from _opacus_problems(layer)
+
+
+def _opacus_problems(layer: nn.Module) -> Iterator[str]:
+    """Rules that other code has registered with Opacus's validator, which it cannot do without importing it.
+
+    Opacus's own rules are either stated above or are about layers that only its samplers cannot handle.
+    """
+    if "opacus.validators" not in sys.modules:
+        return
+    from opacus.validators import ModuleValidator
+
+    rule = ModuleValidator.VALIDATORS.get(type(layer))
+    if rule is not None and not rule.__module__.startswith("opacus."):
+        for error in rule(layer):
+            yield f"is refused by Opacus's validator: {error}"
+
+
+def replace_batchnorm(model: nn.Module) -> nn.Module:
+    """Swap every BatchNorm for a GroupNorm with the same scale and shift, in place, and return the model."""
+    if isinstance(model, _BatchNorm):
+        return _group_norm(model)
+    swapped: dict[nn.Module, nn.Module] = {}
+    for name, layer in list(model.named_modules(remove_duplicate=False)):
+        if isinstance(layer, _BatchNorm):
+            parent, _, child = name.rpartition(".")
+            setattr(model.get_submodule(parent), child, swapped.setdefault(layer, _group_norm(layer)))
+    return model
+
+
+def _group_norm(old: _BatchNorm) -> nn.Module:
+    channels = old.num_features
+    if not channels:
+        raise UserError("A lazy BatchNorm has no shape yet. Call the model once on made-up rows first.")
+    # On flat rows a group has only its channels to normalise over, and a group of one is always zero.
+    groups = max(g for g in range(1, 33) if g == 1 or (channels % g == 0 and channels // g >= 4))
+    new = nn.GroupNorm(groups, channels, eps=old.eps, affine=old.affine)
+    if old.affine:
+        new.weight, new.bias = old.weight, old.bias
+    # timm's BatchNorm layers hold the dropout and activation that follow them.
+    following = list(old.children())
+    return (nn.Sequential(new, *following) if following else new).train(old.training)
