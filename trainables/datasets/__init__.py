@@ -1,0 +1,75 @@
+"""From a task to rows that a model can take.
+
+Every reader keeps one rule: how a row is encoded depends on that row, on what the user declared, and on the
+validation rows. It never depends on another training row.
+"""
+
+import torch
+
+from trainables.datasets.builtin import read_builtin
+from trainables.datasets.data import Data, Reading
+from trainables.datasets.digest import fingerprint
+from trainables.datasets.storage import batches
+from trainables.errors import UserError
+from trainables.task import Task
+
+__all__ = ["Data", "load"]
+
+FEW_VALIDATION_ROWS = 100
+IMBALANCED_SHARE = 0.75
+
+
+def load(task: Task) -> Data:
+    reading = _read(task)
+    sets = reading.train, reading.val, reading.test
+    identity = fingerprint(sets, reading.classes)
+    train, val, test = sets
+    targets = torch.cat([targets for _, targets in batches(val, 256)])
+    counts = dict(
+        zip(reading.classes, targets.bincount(minlength=len(reading.classes)).tolist(), strict=True)
+    )
+    return Data(
+        train=train,
+        val=val,
+        test=test,
+        input_shape=tuple(val.take(torch.tensor([0]))[0].shape[1:]),
+        classes=reading.classes,
+        fingerprint=identity,
+        warnings=(*reading.warnings, *_scoring_warnings(task, counts)),
+        summary={
+            "rows": {"train": len(train), "validation": len(val), "test": 0 if test is None else len(test)},
+            "classes": counts,
+            "columns": list(reading.columns),
+        },
+        preprocessing=reading.preprocessing,
+    )
+
+
+def _read(task: Task) -> Reading:
+    return read_builtin(task)
+
+
+def _scoring_warnings(task: Task, counts: dict[str, int]) -> list[str]:
+    total = sum(counts.values())
+    absent = [label for label, count in counts.items() if count == 0]
+    if task.metric == "auc" and len(counts) - len(absent) < 2:
+        raise UserError(
+            "AUC needs two classes among the validation rows, which hold one. Raise `validation`."
+        )
+    warnings = []
+    if total < FEW_VALIDATION_ROWS:
+        warnings.append(
+            f"With only {total} validation rows, scores are rough. Raise `validation` if you can."
+        )
+    if absent:
+        listed = ", ".join(map(repr, absent[:5])) + (", …" if len(absent) > 5 else "")
+        warnings.append(
+            f"No validation row has the label {listed}, so scores say nothing about it. "
+            "Check for a misspelt label, or raise `validation`."
+        )
+    if task.metric == "accuracy" and (share := max(counts.values()) / total) >= IMBALANCED_SHARE:
+        warnings.append(
+            f"Always answering {max(counts, key=counts.__getitem__)!r} scores {share:.0%} accuracy. "
+            "Consider `metric: auc` or `metric: balanced_accuracy`."
+        )
+    return warnings

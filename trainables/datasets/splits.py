@@ -1,0 +1,80 @@
+"""Which rows train, validate and test. The choice depends on positions alone: on no seed and no content."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from trainables.datasets.storage import Selection
+from trainables.errors import UserError
+from trainables.rows import Rows
+from trainables.task import Task
+
+DEFAULT_FRACTION = 0.1
+DEFAULT_MOST = 5000
+
+
+@dataclass(frozen=True)
+class Split:
+    """Positions in the main source. `val` and `test` are None where they are not drawn from it."""
+
+    train: np.ndarray
+    val: np.ndarray | None
+    test: np.ndarray | None
+
+    def apply(self, main: Rows, val: Rows | None, test: Rows | None) -> tuple[Rows, Rows, Rows | None]:
+        """The three sets, given the main source and any that came apart from it."""
+        if self.test is not None:
+            test = Selection(main, torch.from_numpy(self.test))
+        if self.val is not None:
+            val = Selection(main, torch.from_numpy(self.val))
+        val = test if val is None else val
+        assert val is not None
+        return Selection(main, torch.from_numpy(self.train)), val, test
+
+
+def split(task: Task, n: int, *, has_val: bool, has_test: bool, test_size: float | None = None) -> Split:
+    """Hold out of `n` rows whichever of the test and validation sets the dataset does not bring."""
+    if has_val and task.validation is not None:
+        raise UserError("The dataset brings its own validation rows. Remove the `validation` setting.")
+    order = _shuffled(n)
+    val = test = None
+    if task.dataset.test_size is not None:
+        test_size = task.dataset.test_size
+    if not has_test and test_size != 0:
+        count = _count(test_size, n, "dataset.test_size")
+        order, test = order[:-count], np.sort(order[-count:])
+    if task.validation == "test":
+        val = test
+    elif not has_val:
+        count = _count(task.validation, len(order), "validation")
+        val, order = np.sort(order[:count]), order[count:]
+    wanted = task.dataset.train_rows
+    if wanted is not None and wanted > len(order):
+        raise UserError(
+            f"dataset.train_rows is {wanted:,}, but there are only {len(order):,} training rows. "
+            "Lower it or remove it."
+        )
+    return Split(np.sort(order[:wanted]), val, test)
+
+
+def _count(share: float | None, n: int, key: str) -> int:
+    if share is None:
+        count = max(1, min(int(n * DEFAULT_FRACTION), DEFAULT_MOST))
+    else:
+        count = int(share) if share >= 1 else max(1, int(n * share + 1e-9))
+    if count >= n:
+        raise UserError(
+            f"{key} takes {count:,} of the {n:,} rows left, so none remain to train on. "
+            "Lower it, or use more rows."
+        )
+    return count
+
+
+def _shuffled(n: int) -> np.ndarray:
+    # Positions ordered by their SplitMix64 hash. NumPy's and torch's shuffles may change between
+    # releases, which would move rows between the sets of a stored sweep.
+    keys = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+    return np.argsort(keys ^ (keys >> np.uint64(31)))

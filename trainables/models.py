@@ -1,0 +1,46 @@
+"""The model that a task asks for, sized from its data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from trainables import factories
+from trainables.architectures import ARCHITECTURES
+from trainables.datasets import Data
+from trainables.errors import UserError
+from trainables.task import ModelSpec, Task
+
+SMALLEST_CNN_IMAGE = 28
+
+
+def build_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -> nn.Module:
+    """A new model, initialised from torch's global generator. `args` override the task's own."""
+    return instantiate(chosen_model(task, data, args), data.input_shape, len(data.classes))
+
+
+def model_title(task: Task, data: Data) -> str:
+    title = chosen_model(task, data).title
+    return f"{task.features.title} + {title}" if task.features else title
+
+
+def chosen_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -> ModelSpec:
+    """The task's model with nothing left to defaults or overrides."""
+    spec = task.model or ModelSpec()
+    if not spec.name and not spec.factory:
+        is_image = len(data.input_shape) == 3 and min(data.input_shape[1:]) >= SMALLEST_CNN_IMAGE
+        spec = spec.model_copy(update={"name": "cnn" if is_image and not task.features else "linear"})
+    return spec.model_copy(update={"args": {**spec.args, **(args or {})}})
+
+
+def instantiate(spec: ModelSpec, input_shape: tuple[int, ...], n_classes: int) -> nn.Module:
+    build = factories.find(spec.factory) if spec.factory else ARCHITECTURES[str(spec.name)]
+    offers = {"input_shape": input_shape, "n_classes": n_classes, "num_classes": n_classes}
+    model = factories.call(build, f"The model {spec.title}", spec.args, offers)
+    if not isinstance(model, nn.Module):
+        raise UserError(f"{spec.title} returned a {type(model).__name__}. Return a torch.nn.Module.")
+    if spec.fix_batchnorm:
+        from trainables.gradients import replace_batchnorm
+
+        model = replace_batchnorm(model)
+    return model
