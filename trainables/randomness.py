@@ -1,0 +1,62 @@
+"""The source of a run's batches and noise: AES-256 in counter mode.
+
+Torch's CPU generator keeps 32 bits of a seed, few enough to try them all and subtract the noise. Without a
+seed the key here comes from the operating system and is never stored. With one, the run repeats exactly,
+and is private only while the seed is secret.
+"""
+
+import hashlib
+import math
+import secrets
+
+import numpy as np
+import torch
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from numpy.typing import NDArray
+from torch import Tensor
+
+# Pairs of normals made at a time, so that the work stays in the CPU's cache.
+_CHUNK = 2**15
+
+
+class Randomness:
+    def __init__(self, seed: int | None) -> None:
+        self.seeded = seed is not None
+        key = hashlib.sha256(f"d2p2 {seed}".encode()).digest() if self.seeded else secrets.token_bytes(32)
+        self._aes = algorithms.AES(key)
+        self.draws = 0  # each draw has a nonce of its own, so this count is the whole state
+
+    def integer(self) -> int:
+        """63 bits, to seed another generator."""
+        return int(self._words(1)[0]) & (2**63 - 1)
+
+    def uniform(self, count: int) -> NDArray[np.float64]:
+        """Doubles strictly between 0 and 1."""
+        return ((self._words(count).view(np.uint64) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+    def normal_like(self, like: Tensor) -> Tensor:
+        """Standard normals with the length, type and device of a vector."""
+        if self.seeded and like.is_cuda:
+            generator = torch.Generator(like.device).manual_seed(self.integer())
+            return torch.empty_like(like).normal_(generator=generator)
+        pairs = -(-len(like) // 2)
+        out = like.new_empty(2, pairs, dtype=torch.promote_types(like.dtype, torch.float32))
+        for part in out.split(_CHUNK if like.is_cpu else pairs, dim=1):
+            self._box_muller(part)
+        return out.view(-1)[: len(like)]
+
+    def _box_muller(self, out: Tensor) -> None:
+        pairs = out.shape[1]
+        words = torch.from_numpy(self._words(pairs + -(-pairs // 2))).to(out.device, non_blocking=True)
+        # The radius takes 64 bits, which carries the tail past 9σ; torch's own float32 normals end at 5.8σ.
+        radius = words[:pairs].to(out.dtype).abs_().clamp_(min=0.5).mul_(2.0**-63).log_().mul_(-2).sqrt_()
+        angle = words[pairs:].view(torch.int32)[:pairs].to(out.dtype).mul_(math.pi * 2.0**-31)
+        torch.cos(angle, out=out[0]).mul_(radius)
+        torch.sin(angle, out=out[1]).mul_(radius)
+
+    def _words(self, count: int) -> NDArray[np.int64]:
+        self.draws += 1
+        stream = Cipher(self._aes, modes.CTR(self.draws.to_bytes(8, "big") + bytes(8))).encryptor()
+        words = np.empty(count + 2, np.int64)  # update_into wants room for one more block
+        stream.update_into(bytes(8 * count), words.data.cast("B"))
+        return words[:count]
