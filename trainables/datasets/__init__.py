@@ -9,7 +9,8 @@ import torch
 from trainables.datasets.builtin import read_builtin
 from trainables.datasets.data import Data, Reading
 from trainables.datasets.digest import fingerprint
-from trainables.datasets.storage import batches
+from trainables.datasets.featurised import featurised
+from trainables.datasets.storage import targets_of
 from trainables.errors import UserError
 from trainables.task import Task
 
@@ -24,7 +25,10 @@ def load(task: Task) -> Data:
     sets = reading.train, reading.val, reading.test
     identity = fingerprint(sets, reading.classes)
     train, val, test = sets
-    targets = torch.cat([targets for _, targets in batches(val, 256)])
+    if task.features:
+        train, val, *rest = featurised(task.features, [rows for rows in sets if rows is not None])
+        test = rest[0] if rest else None
+    targets = targets_of(val)
     counts = dict(
         zip(reading.classes, targets.bincount(minlength=len(reading.classes)).tolist(), strict=True)
     )

@@ -82,3 +82,10 @@ def with_source(rows: Rows, source: Rows) -> Rows:
 def tensors_of(rows: Rows) -> dict[str, Tensor]:
     """The tensors that hold these rows; none if they are read on demand."""
     return {name: value for name, value in vars(rows).items() if isinstance(value, Tensor)}
+
+
+def targets_of(rows: Rows) -> Tensor:
+    held = tensors_of(source_of(rows)).get("targets")
+    if held is None:
+        return torch.cat([targets for _, targets in batches(rows, 256)])
+    return held[rows.positions] if isinstance(rows, Selection) else held
