@@ -1,45 +1,155 @@
 """The entry points: a batch in, a flat sum of gradients out."""
 
+import logging
+import math
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 
-from trainables.gradients import reference
+from trainables.errors import UserError
+from trainables.gradients import fast, guard, hardware, reference
 from trainables.gradients.objective import Factor, Loss, Objective
+from trainables.gradients.state import unchanged
 from trainables.gradients.validation import validate
 from trainables.rows import Rows, TensorRows
 from trainables.speed import Speed
 
+log = logging.getLogger(__name__)
+
+DEFAULT_SPEED = Speed()
+LOOP_ROWS = 64
+
+
+@dataclass
+class Plan:
+    """How batches are computed. It has no bearing on the sum, beyond rounding."""
+
+    fast: bool
+    microbatch: int
+
 
 class Gradients:
-    def __init__(self, model: nn.Module, *, loss: Loss | None = None, speed: Speed = Speed()) -> None:  # noqa: B008
+    """Sums of a model's per-row gradients, as flat vectors in the order of `named_parameters`.
+
+    A row's gradient is that of `loss(model(row), target)` on a batch of that row alone, in whichever of train
+    and eval mode the model is in. The model is left as it was found.
+    """
+
+    def __init__(self, model: nn.Module, *, loss: Loss | None = None, speed: Speed = DEFAULT_SPEED) -> None:
         validate(model)
+        hardware.keep_freed_memory()
         self._objective = Objective(model, loss)
         self._speed = speed
+        self._plans: dict[object, Plan] = {}
         self.parameters = self._objective.parameters
         self.layer_sizes = self._objective.layer_sizes
         self.d = sum(self.layer_sizes)
+        self.plan: Plan | None = None
+        """That of the latest batch."""
 
-    @torch.enable_grad()
     def clipped(self, rows: Rows, indices: Tensor, factor: Factor) -> tuple[Tensor, Tensor]:
-        """Σ factor(‖g‖)·g as a flat vector, and the summed loss. A row that is not finite adds zero."""
-        total = self._objective.zeros()
-        loss = total.new_zeros(())
-        for part in indices.split(self._speed.microbatch or 64) if len(indices) else ():
-            inputs, targets = (tensor.to(total.device) for tensor in rows.take(part))
-            loss += reference.add_clipped(self._objective, inputs, targets, factor, total)
-        return total, loss
+        """Σ factor(‖g‖)·g over the rows at `indices`, and their summed loss.
+
+        A row whose gradient or norm is not finite adds zero to both.
+        """
+        if not len(indices):
+            total = self._objective.zeros()
+            return total, total.new_zeros(())
+        with torch.enable_grad(), self._objective.autocast(False):
+            plan = self.plan = self._plan_for(rows, indices)
+            try:
+                return self._sum_that_fits(rows, indices, factor, plan)
+            except UserError:
+                raise
+            except Exception as error:
+                if not plan.fast:
+                    raise
+                objection = guard.summary(error)
+            # If the rows are at fault and not the fast path, this raises too, and the plan stands.
+            result = self._sum_that_fits(rows, indices, factor, Plan(False, plan.microbatch))
+            plan.fast = False
+            _announce_loop(objection)
+            return result
 
     def plain(self, rows: Rows, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ g as a flat vector, and the summed loss."""
+        """Σ g and the summed loss, with the same rows left out as by `clipped`."""
         return self.clipped(rows, indices, torch.ones_like)
+
+    def split(self, flat: Tensor) -> dict[str, Tensor]:
+        """Views of a flat vector, shaped like the parameters and keyed by their names."""
+        return self._objective.split(flat)
+
+    def _sum_that_fits(
+        self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan
+    ) -> tuple[Tensor, Tensor]:
+        """Every retry is of the same rows. Drawing a smaller batch instead would change ε."""
+        while True:
+            try:
+                return self._sum(rows, indices, factor, plan)
+            except Exception as error:
+                if not hardware.is_out_of_memory(error):
+                    raise
+                held = min(plan.microbatch, len(indices))
+                if held == 1:
+                    raise UserError(
+                        f"A single row's gradient does not fit in the memory of {self._objective.device}. "
+                        "Use a smaller model, freeze some layers, or run fewer trials on the device at once."
+                    ) from error
+            plan.microbatch = held // 2
+            log.warning(
+                "Out of memory: redoing the batch %d rows at a time. ε is unchanged.", plan.microbatch
+            )
+
+    def _sum(self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan) -> tuple[Tensor, Tensor]:
+        objective, bfloat16 = self._objective, self._speed.precision == "bfloat16"
+        total = objective.zeros()
+        loss = total.new_zeros(())
+        with unchanged(objective.model):
+            for part in indices.split(plan.microbatch):
+                batch = self._fetch(rows, part)
+                if plan.fast:
+                    loss += fast.row_gradients(objective, *batch, bfloat16=bfloat16).add_clipped(
+                        factor, total
+                    )
+                else:
+                    loss += reference.add_clipped(objective, *batch, factor, total)
+        return total, loss
+
+    def _fetch(self, rows: Rows, indices: Tensor) -> tuple[Tensor, Tensor]:
+        inputs, targets = (hardware.send(tensor, self._objective.device) for tensor in rows.take(indices))
+        return inputs, targets
+
+    def _plan_for(self, rows: Rows, indices: Tensor) -> Plan:
+        objective, speed = self._objective, self._speed
+        inputs, targets = self._fetch(rows, indices[:1])
+        modes = tuple(layer.training for layer in objective.model.modules())
+        key = (modes, inputs.device, inputs.shape, inputs.dtype, targets.shape, targets.dtype)
+        if key not in self._plans:
+            verdict = guard.examine(objective, inputs, targets, try_fast=speed.gradients == "fast")
+            if verdict.objection:
+                _announce_loop(verdict.objection)
+            if speed.gradients == "fast" and not verdict.objection:
+                rows_at_once = hardware.microbatch_for(verdict.bytes_per_row, 4 * self.d, objective.device)
+                self._plans[key] = Plan(True, speed.microbatch or rows_at_once)
+            else:
+                self._plans[key] = Plan(False, speed.microbatch or LOOP_ROWS)
+        return self._plans[key]
+
+
+def _announce_loop(objection: str) -> None:
+    log.warning("This model takes a slower loop over single rows, with the same result: %s.", objection)
 
 
 def clipped_sum(
     model: nn.Module, inputs: Tensor, targets: Tensor, *, gamma: float = 0.01, loss: Loss | None = None
 ) -> dict[str, Tensor]:
-    """Σ g/(‖g‖+γ) over the rows, by parameter name."""
-    gradients = Gradients(model, loss=loss)
-    total, _ = gradients.clipped(
-        TensorRows(inputs, targets), torch.arange(len(inputs)), lambda n: 1 / (n + gamma)
-    )
-    return gradients._objective.split(total)
+    """Σ g/(‖g‖+γ) over the rows, by parameter name. Adding or removing a row moves it by at most 1.
+
+    The loss is cross-entropy unless one is given. This adds no noise, so the result is not yet private.
+    """
+    if not 0 <= gamma < math.inf:
+        raise UserError(f"gamma must be a finite number, 0 or more, not {gamma}. The paper uses 0.01.")
+    gradients, rows = Gradients(model, loss=loss), TensorRows(inputs, targets)
+    total, _ = gradients.clipped(rows, torch.arange(len(rows)), lambda norm: 1 / (norm + gamma))
+    return gradients.split(total)

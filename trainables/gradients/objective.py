@@ -1,6 +1,7 @@
 """What is differentiated: one row's loss, as a function of the trainable parameters."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from itertools import groupby
 from typing import Any
 
@@ -47,17 +48,19 @@ class Objective:
         pieces = zip(self.parameters.items(), flat.split(self.sizes), strict=True)
         return {name: piece.view(p.shape) for (name, p), piece in pieces}
 
-    def row_loss(self, outputs: Any, targets: Tensor) -> Tensor:
+    def autocast(self, bfloat16: bool) -> AbstractContextManager[object]:
+        """Turning it off matters too: a caller's autocast would round the sum after the norms are taken."""
+        kind = self.device.type
+        if kind == "meta":
+            return nullcontext()
+        return torch.autocast(kind, torch.bfloat16 if bfloat16 else None, enabled=bfloat16)
+
+    def row_loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """The loss of a batch of one row. An unreduced loss is added up."""
+        outputs = self.model(inputs)
         if self.loss is None and not isinstance(outputs, Tensor):
             raise UserError(
                 f"The model returns a {type(outputs).__name__}, but cross-entropy needs a tensor of logits. "
                 "Return the logits alone, or pass a loss= that takes what the model returns."
             )
         return (self.loss or F.cross_entropy)(outputs, targets).sum()
-
-    def row_losses(self, outputs: Any, targets: Tensor) -> Tensor:
-        """`row_loss` of each row, given outputs and targets that are stacks of batches of one."""
-        if self.loss is None and isinstance(outputs, Tensor) and outputs.shape[1:-1] == (1,):
-            return F.cross_entropy(outputs.squeeze(1), targets.squeeze(1), reduction="none")
-        return torch.vmap(self.row_loss, randomness="different")(outputs, targets)

@@ -9,7 +9,7 @@ from trainables.gradients.objective import Factor, Objective
 def row_gradient(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """The flat gradient and the loss of a batch of one row."""
     # The copy lets a model work in place on its input.
-    loss = objective.row_loss(objective.model(inputs.clone()), targets)
+    loss = objective.row_loss(inputs.clone(), targets)
     flat = objective.zeros()
     if loss.requires_grad:
         gradients = torch.autograd.grad(loss, list(objective.parameters.values()), allow_unused=True)

@@ -1,0 +1,191 @@
+"""The forms in which one parameter's per-row gradients are held. Dimension 0 is always the row.
+
+The guarantee rests on each form keeping one promise: `squares` is not less, beyond rounding, than the squared
+length of what `add_to` adds for that row at scale 1.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, cast
+
+import torch
+from torch import Tensor
+
+CHUNK = 4096
+
+
+class Form(Protocol):
+    def squares(self) -> Tensor:
+        """Each row's squared norm."""
+
+    def add_to(self, total: Tensor, scale: Tensor) -> None:
+        """total += Σ scale[row]·gradient[row], with `total` shaped like the parameter."""
+
+    def only(self, keep: Tensor) -> Self:
+        """With the other rows zeroed. A scale of zero is not enough, since 0·NaN is NaN."""
+
+    def dense(self) -> Tensor:
+        """The gradients themselves, as (rows, *parameter's shape)."""
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """The gradients written out, with the parameter's dimensions in `order` if that is given."""
+
+    values: Tensor
+    order: tuple[int, ...] | None = None
+    known_squares: Tensor | None = None
+
+    def squares(self) -> Tensor:
+        return _squares(self._flat) if self.known_squares is None else self.known_squares
+
+    def add_to(self, total: Tensor, scale: Tensor) -> None:
+        ordered = total.permute(self.order) if self.order else total
+        ordered += (scale[None] @ self._flat).view(ordered.shape)
+
+    def only(self, keep: Tensor) -> Self:
+        return replace(self, values=_only(self.values, keep))
+
+    def dense(self) -> Tensor:
+        return _unpermute(self.values, self.order)
+
+    @property
+    def _flat(self) -> Tensor:
+        return self.values.reshape(len(self.values), -1)
+
+
+@dataclass(frozen=True)
+class Outer:
+    """Σₜ gₜ·aₜᵀ, never written out: g is (rows, T, out) and a is (rows, T, in).
+
+    That matrix is the parameter with its dimensions in `order`, which gives it `shape`.
+    """
+
+    g: Tensor
+    a: Tensor
+    shape: tuple[int, ...]
+    order: tuple[int, ...] | None = None
+
+    def squares(self) -> Tensor:
+        if self.g.shape[1] == 1:
+            # A factor whose squares underflow must not hide a huge one.
+            tiny = torch.finfo(self.g.dtype).tiny
+            g, a = (_squares(x[:, 0]) + x.shape[2] * tiny for x in (self.g, self.a))
+            return g * a
+        return _ghost(_gram(self.g) * _gram(self.a), self.g.dtype)
+
+    def add_to(self, total: Tensor, scale: Tensor) -> None:
+        g, a = self.g, self.a
+        if g.shape[2] <= a.shape[2]:
+            g = g * scale[:, None, None]
+        else:
+            a = a * scale[:, None, None]
+        g, a = g.flatten(0, 1), a.flatten(0, 1)
+        if self.order:
+            total.permute(self.order).add_((g.T @ a).view(self.shape))
+        else:
+            total.view(g.shape[1], a.shape[1]).addmm_(g.T, a)
+
+    def only(self, keep: Tensor) -> Self:
+        return replace(self, g=_only(self.g, keep), a=_only(self.a, keep))
+
+    def dense(self) -> Tensor:
+        return self.stacked().dense()
+
+    def stacked(self) -> Stacked:
+        return Stacked((self.g.mT @ self.a).view(len(self.g), *self.shape), self.order)
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """gₜ added to entry idsₜ of a table: g is (rows, T, width) and ids is (rows, T)."""
+
+    g: Tensor
+    ids: Tensor
+    entries: int
+
+    def squares(self) -> Tensor:
+        return _squares(self._merged().flatten(1))
+
+    def add_to(self, total: Tensor, scale: Tensor) -> None:
+        total.index_add_(0, self.ids.flatten(), (self._merged() * scale[:, None, None]).flatten(0, 1))
+
+    def only(self, keep: Tensor) -> Self:
+        return replace(self, g=_only(self.g, keep))
+
+    def dense(self) -> Tensor:
+        return self._scatter(self.ids, self.entries)
+
+    def _merged(self) -> Tensor:
+        """g with the repeats of an id added into one of its places, so that nothing is left to cancel."""
+        ordered, places = self.ids.sort(dim=1, stable=True)
+        first = places.gather(1, torch.searchsorted(ordered.contiguous(), self.ids.contiguous()))
+        return self._scatter(first, self.g.shape[1])
+
+    def _scatter(self, places: Tensor, length: int) -> Tensor:
+        rows, _, width = self.g.shape
+        starts = length * torch.arange(rows, device=places.device)
+        table = self.g.new_zeros(rows * length, width)
+        return table.index_add_(0, (places + starts[:, None]).flatten(), self.g.flatten(0, 1)).view(
+            rows, -1, width
+        )
+
+
+def combine(uses: list[Form]) -> Form:
+    """One form for all the uses of a parameter. Their norms cannot be taken apart: ‖a+b‖² ≠ ‖a‖²+‖b‖²."""
+    form = uses[0]
+    if len(uses) > 1:
+        if isinstance(form, Outer) and all(isinstance(u, Outer) and u.order == form.order for u in uses):
+            outers = cast(list[Outer], uses)
+            form = replace(form, g=torch.cat([u.g for u in outers], 1), a=torch.cat([u.a for u in outers], 1))
+        elif isinstance(form, Lookup) and all(isinstance(u, Lookup) for u in uses):
+            tables = cast(list[Lookup], uses)
+            form = replace(
+                form, g=torch.cat([u.g for u in tables], 1), ids=torch.cat([u.ids for u in tables], 1)
+            )
+        else:
+            form = Stacked(sum((u.dense() for u in uses[1:]), form.dense()).contiguous())
+    if isinstance(form, Outer):
+        _, places, n_in = form.a.shape
+        if not ghost_is_cheaper(places, n_in, form.g.shape[2], form.g.device):
+            return form.stacked()
+    return form
+
+
+def ghost_is_cheaper(places: int, n_in: int, n_out: int, device: torch.device) -> bool:
+    """Whether two T×T Gram matrices in float64 cost less than writing out the gradient and reading it."""
+    cheaper = places * (places + 16) * (n_in + n_out) < 4 * n_in * n_out
+    return places == 1 or (cheaper and device.type != "mps")  # Apple's GPUs have no float64.
+
+
+def _gram(x: Tensor) -> Tensor:
+    wide = x.double()
+    # The floor is for float64 models, whose squares have no wider type to be safe from underflow in.
+    return wide @ wide.mT + x.shape[2] * torch.finfo(wide.dtype).tiny
+
+
+def _ghost(products: Tensor, dtype: torch.dtype) -> Tensor:
+    """‖Σₜ vₜ‖² from the inner products of the vₜ, plus room for rounding.
+
+    Where the vₜ nearly cancel, what reaches the sum is mostly rounding error, in proportion to Σ‖vₜ‖. The
+    room keeps the scale from blowing that up, and raises an ordinary norm by about T parts in 10⁷.
+    """
+    lengths = products.diagonal(dim1=1, dim2=2).sqrt().sum(1)
+    room = max(torch.finfo(dtype).eps, 1e-13) * lengths.square()
+    return (products.sum((1, 2)).clamp_min(0) + room).to(dtype)
+
+
+def _squares(x: Tensor) -> Tensor:
+    """Of each row of a matrix. In chunks, because one long float32 accumulation comes out too small."""
+    whole = x.shape[1] // CHUNK * CHUNK
+    squares = torch.linalg.vector_norm(x[:, whole:], dim=1).square()
+    if whole:
+        squares += torch.linalg.vector_norm(x[:, :whole].unflatten(1, (-1, CHUNK)), dim=2).square().sum(1)
+    return squares
+
+
+def _only(x: Tensor, keep: Tensor) -> Tensor:
+    return torch.where(keep.view(-1, *[1] * (x.dim() - 1)), x, 0)
+
+
+def _unpermute(values: Tensor, order: tuple[int, ...] | None) -> Tensor:
+    return values.permute(0, *(order.index(axis) + 1 for axis in range(len(order)))) if order else values

@@ -1,0 +1,156 @@
+"""The check at the start of a run. It sees only made-up rows, so its verdict says nothing about real ones."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from trainables.errors import UserError
+from trainables.gradients import fast, reference
+from trainables.gradients.hardware import is_out_of_memory
+from trainables.gradients.independence import check_independence, evaluating, seeded
+from trainables.gradients.objective import Objective
+from trainables.gradients.state import unchanged
+
+N_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    objection: str | None = None
+    """Why the fast path cannot be used, if it cannot."""
+
+    bytes_per_row: float = 0
+
+
+def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: bool) -> Verdict:
+    """Refuse a model whose rows affect each other, and say whether the fast path matches the loop for it.
+
+    Of `inputs` and `targets`, only the type and the shape of a row are used.
+    """
+    model = objective.model
+    generator = torch.Generator().manual_seed(0)
+
+    def made_up() -> tuple[Tensor, Tensor]:
+        return _like(inputs, generator), _like(targets, generator)
+
+    if objective.device.type == "meta":  # There are no values to compare.
+        return (
+            Verdict(None, fast.row_gradients(objective, *made_up()).bytes / N_ROWS) if try_fast else Verdict()
+        )
+    with seeded(objective.device), _awakened(objective, generator), unchanged(model, by_value=True):
+        x, y = _accepted(objective, *made_up())
+        check_independence(model, x, made_up()[0])
+        if not try_fast:
+            return Verdict()
+        try:
+            # Rounding can flip a ReLU or a maximum and so move a gradient, but hardly twice running.
+            verdict = _compare(objective, x, y)
+            return _compare(objective, made_up()[0], y) if verdict.objection else verdict
+        except Exception as error:
+            return Verdict(summary(error))
+
+
+def summary(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
+
+
+def _like(real: Tensor, generator: torch.Generator) -> Tensor:
+    """Values from 0 to 1, which suit pixels, logarithms, probabilities, tokens and labels alike."""
+    values = torch.rand(N_ROWS, *real.shape[1:], generator=generator, device="cpu")
+    return (values if real.is_floating_point() or real.is_complex() else values.round()).to(real)
+
+
+def _accepted(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """These rows, or constant ones if the model is particular, as about lengths of zero."""
+    errors = []
+    blank = torch.zeros_like(targets)
+    for x, y in ((inputs, targets), (torch.ones_like(inputs), blank), (torch.zeros_like(inputs), blank)):
+        try:
+            with torch.no_grad():
+                for row in zip(x.clone().split(1), y.split(1), strict=True):
+                    objective.row_loss(*row)
+            return x, y
+        except Exception as error:
+            if is_out_of_memory(error) or isinstance(error, UserError):
+                raise
+            errors.append(error)
+    raise UserError(
+        f"The model and its loss fail on a made-up batch of one row, with {inputs.dtype} inputs of shape "
+        f"{(1, *inputs.shape[1:])} and {targets.dtype} targets of shape {(1, *targets.shape[1:])}: "
+        f"{summary(errors[0])}. Fit the model to that shape and type, and keep the batch dimension when "
+        "it is 1 (squeeze(-1), not squeeze())."
+    ) from errors[0]
+
+
+@contextmanager
+def _awakened(objective: Objective, generator: torch.Generator) -> Iterator[None]:
+    """Give values to the parameters that start at zero, since they would hide the layers before them."""
+    asleep = [(p, p.data) for p in objective.parameters.values() if not p.any()]
+    try:
+        for parameter, zeros in asleep:
+            parameter.data = 0.05 * torch.randn(zeros.shape, generator=generator, device="cpu").to(zeros)
+        yield
+    finally:
+        for parameter, zeros in asleep:
+            parameter.data = zeros
+
+
+def _compare(objective: Objective, inputs: Tensor, targets: Tensor) -> Verdict:
+    before = _host_generators()
+    size = fast.row_gradients(objective, inputs.clone(), targets).bytes / N_ROWS
+    if _host_generators() != before:
+        return Verdict("it draws from Python's or NumPy's generator, and each row needs its own draw")
+    agrees = _agrees(objective, inputs, targets)
+    if not agrees and _is_random(objective, inputs, targets):
+        # The two paths draw their dropout masks in different orders. One row alone draws the same in both.
+        with evaluating(objective.model):
+            rows = 1 if _is_random(objective, inputs, targets) else N_ROWS
+            agrees = _agrees(objective, inputs[:rows], targets[:rows])
+    return Verdict(None if agrees else "its gradients differ from those of a loop over single rows", size)
+
+
+def _agrees(objective: Objective, inputs: Tensor, targets: Tensor) -> bool:
+    """Whether the paths give the same norms, and the same sum for each parameter."""
+    norms: list[Tensor] = []
+
+    def factor(norm: Tensor) -> Tensor:
+        norms.append(norm)
+        return 1 / (norm + 1e-6)
+
+    actual, expected = objective.zeros(), objective.zeros()
+    with seeded(objective.device):
+        fast.row_gradients(objective, inputs.clone(), targets).add_clipped(factor, actual)
+    with seeded(objective.device):
+        reference.add_clipped(objective, inputs, targets, factor, expected)
+    # A GPU's convolutions round to TF32 by default.
+    coarse = any(p.element_size() < 4 for p in objective.parameters.values()) or not actual.is_cpu
+    tolerance = 0.1 if coarse else 0.01
+    found, wanted = (n.nan_to_num(0, 0, 0) for n in (norms[0], torch.cat(norms[1:])))
+    if not torch.allclose(found, wanted, rtol=tolerance / 4, atol=1e-12):
+        return False
+    floor = 0.05 * expected.norm()
+    pieces = zip(actual.split(objective.sizes), expected.split(objective.sizes), strict=True)
+    return all((a - b).norm() <= tolerance * (b.norm() + floor) for a, b in pieces)
+
+
+def _is_random(objective: Objective, inputs: Tensor, targets: Tensor) -> bool:
+    device = objective.device
+    state = (
+        torch.get_rng_state
+        if device.type == "cpu"
+        else lambda: torch.get_device_module(device).get_rng_state(device)
+    )
+    before = state()
+    with torch.no_grad():
+        objective.row_loss(inputs[:1].clone(), targets[:1])
+    return not torch.equal(before, state())
+
+
+def _host_generators() -> object:
+    _, key, *rest = np.random.get_state()
+    return random.getstate(), np.asarray(key).tobytes(), rest

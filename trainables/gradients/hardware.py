@@ -1,0 +1,73 @@
+"""What depends on the device: how many rows to hold at once, running out of memory, and rounding modes."""
+
+import ctypes
+import functools
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+MIB = 2**20
+CPU_BYTES = 48 * MIB
+GPU_BYTES = 1024 * MIB
+MOST_ROWS = 2048
+
+
+def microbatch_for(bytes_per_row: float, parameter_bytes: int, device: torch.device) -> int:
+    """Few enough rows to stay near the CPU's cache, and enough to repay a pass over the parameters.
+
+    It is worked out, not timed, because the order of the additions must be the same in a seeded rerun.
+    """
+    budget = CPU_BYTES * torch.get_num_threads() if device.type == "cpu" else GPU_BYTES
+    rows = int(max(budget, 4 * parameter_bytes) / max(bytes_per_row, 1))
+    return min(max(rows, 1), MOST_ROWS)
+
+
+def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Move a tensor without waiting for a GPU's queue, which only a copy from pinned memory can avoid."""
+    if tensor.is_cpu and device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # The CPU's allocator, cuBLAS and cuDNN raise plain RuntimeErrors.
+    signs = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
+    worded = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return worded or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each large tensor back to the kernel, to fault it in again a moment later."""
+    chosen = {"MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_", "GLIBC_TUNABLES"} & os.environ.keys()
+    if platform.libc_ver()[0] == "glibc" and not chosen:
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 256 * MIB)
+        libc.mallopt(trim_threshold, 1024 * MIB)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Multiply in true float32. TF32 would round a row's share of the sum after its norm is taken."""
+    backends = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
+    # Torch 2.9 replaced one switch with several, and raises if the old is read after the new are set.
+    if hasattr(backends[1], "fp32_precision"):
+        lowered = [(b, b.fp32_precision) for b in backends if b and b.fp32_precision in ("tf32", "bf16")]
+        try:
+            for backend, _ in lowered:
+                backend.fp32_precision = "ieee"
+            yield
+        finally:
+            for backend, before in lowered:
+                backend.fp32_precision = before
+    else:
+        before = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+        try:
+            yield
+        finally:
+            torch.set_float32_matmul_precision(before)

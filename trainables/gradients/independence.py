@@ -1,0 +1,143 @@
+"""Finds, by experiment, the layers through which one row could affect another."""
+
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from trainables.errors import UserError
+from trainables.gradients.hardware import is_out_of_memory
+from trainables.gradients.validation import describe
+
+
+class Call(NamedTuple):
+    name: str
+    layer: nn.Module
+    inputs: list[Tensor]
+    outputs: list[Tensor]
+
+
+@contextmanager
+def seeded(device: torch.device) -> Iterator[None]:
+    """Run from a fixed seed, then put every global generator back, so that a seeded run is not disturbed."""
+    python, numpy = random.getstate(), np.random.get_state()
+    accelerators = [] if device.type == "cpu" else [device]
+    try:
+        with torch.random.fork_rng(accelerators, device_type=device.type):
+            random.seed(0)
+            np.random.seed(0)
+            torch.default_generator.manual_seed(0)
+            for accelerator in accelerators:
+                fixed = torch.Generator(accelerator).manual_seed(0).get_state()
+                torch.get_device_module(accelerator).set_rng_state(fixed, accelerator)
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = [(layer, layer.training) for layer in model.modules()]
+    try:
+        for layer, _ in modes:
+            layer.training = False
+        yield
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
+def check_independence(model: nn.Module, rows: Tensor, others: Tensor) -> None:
+    """Raise a `UserError` if the model's output for a row depends on its batch, or on earlier batches."""
+    _check_memory(model, rows[:1], others[:1])
+    whole = _attempt(model, rows)
+    for row in (0, len(rows) - 1):
+        changed = others.clone()
+        changed[row] = rows[row]
+        if culprit := _culprit(whole, _attempt(model, changed), (row, len(rows))):
+            raise UserError(
+                f"{culprit} mixes the rows of a batch: one row's output changes with the others. Compute "
+                "each row from that row alone: use GroupNorm or LayerNorm for batch statistics, and "
+                "batch_first=True in recurrent and attention layers."
+            )
+
+
+def _check_memory(model: nn.Module, row: Tensor, other: Tensor) -> None:
+    def both_modes() -> tuple[list[Call], list[Call]]:
+        with evaluating(model):
+            evaluated = _attempt(model, row)
+        return evaluated, _attempt(model, row)
+
+    before = both_modes()
+    _attempt(model, other)
+    for first, second in zip(before, both_modes(), strict=True):
+        if culprit := _culprit(first, second, None):
+            raise UserError(
+                f"{culprit} gives another output when it sees the same row again, so it could carry one row "
+                "over to the next without noise. Keep no state between calls, and draw any random numbers "
+                "from torch's global generator."
+            )
+
+
+def _attempt(model: nn.Module, rows: Tensor) -> list[Call]:
+    """Every layer's call, in the order of finishing, with the model's own last.
+
+    It is empty if the model cannot take these rows, as when it branches on the value of its one row.
+    """
+    calls: list[Call] = []
+
+    def tensors(values: Any) -> list[Tensor]:
+        return [value.detach().clone() for value in tree_leaves(values) if isinstance(value, Tensor)]
+
+    def note(name: str, layer: nn.Module, inputs: Any, outputs: Any) -> None:
+        calls.append(Call(name, layer, tensors(inputs), tensors(outputs)))
+
+    with ExitStack() as hooks, seeded(rows.device), torch.no_grad():
+        for name, layer in model.named_modules():
+            if name and not isinstance(layer, torch.jit.ScriptModule):
+                hooks.enter_context(layer.register_forward_hook(partial(note, name)))
+        try:
+            note("", model, rows, model(rows.clone()))
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            return []
+    return calls
+
+
+def _culprit(first: list[Call], second: list[Call], row: tuple[int, int] | None) -> str | None:
+    """If two passes end differently, the first layer that got the same and gave something else.
+
+    With `row`, which is (index, batch size), only that row of each tensor counts.
+    """
+
+    def differ(some: list[Tensor], others: list[Tensor]) -> bool:
+        pairs = list(zip(some, others, strict=False))
+        if row:
+            index, n = row
+            pairs = [(a[index], b[index]) for a, b in pairs if a.shape[:1] == b.shape[:1] == (n,)]
+        return not all(_close(a, b) for a, b in pairs)
+
+    if not first or not second or not differ(first[-1].outputs, second[-1].outputs):
+        return None
+    for a, b in zip(first, second, strict=False):
+        batched = not row or any(x.shape[:1] == (row[1],) for x in a.inputs)
+        if a.layer is b.layer and batched and differ(a.outputs, b.outputs) and not differ(a.inputs, b.inputs):
+            return describe(a.name, a.layer)
+    return describe("", first[-1].layer)
+
+
+def _close(a: Tensor, b: Tensor) -> bool:
+    if a.shape != b.shape or not a.is_floating_point() or not a.numel():
+        return torch.equal(a, b)
+    a, b = a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
+    # Atomic additions on a GPU do not repeat to the last bit.
+    tolerance = max(1e-5 if a.is_cpu else 1e-3, 2 * torch.finfo(a.dtype).eps)
+    return bool((a - b).abs().max() <= tolerance * a.abs().max())
