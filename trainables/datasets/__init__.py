@@ -9,8 +9,14 @@ import torch
 from trainables.datasets.builtin import read_builtin
 from trainables.datasets.data import Data, Reading
 from trainables.datasets.digest import fingerprint
+from trainables.datasets.factory import read_factory
 from trainables.datasets.featurised import featurised
+from trainables.datasets.files import existing
+from trainables.datasets.folders import read_folders
+from trainables.datasets.npz import read_npz
+from trainables.datasets.spelling import listed
 from trainables.datasets.storage import targets_of
+from trainables.datasets.tables import read_table
 from trainables.errors import UserError
 from trainables.task import Task
 
@@ -50,7 +56,15 @@ def load(task: Task) -> Data:
 
 
 def _read(task: Task) -> Reading:
-    return read_builtin(task)
+    spec = task.dataset
+    if spec.factory:
+        return read_factory(task, spec.factory)
+    if spec.path is None:
+        return read_builtin(task)
+    path = existing(spec.path)
+    if path.is_dir():
+        return read_folders(task, path)
+    return read_npz(task, path) if path.suffix.lower() == ".npz" else read_table(task, path)
 
 
 def _scoring_warnings(task: Task, counts: dict[str, int]) -> list[str]:
@@ -66,9 +80,8 @@ def _scoring_warnings(task: Task, counts: dict[str, int]) -> list[str]:
             f"With only {total} validation rows, scores are rough. Raise `validation` if you can."
         )
     if absent:
-        listed = ", ".join(map(repr, absent[:5])) + (", …" if len(absent) > 5 else "")
         warnings.append(
-            f"No validation row has the label {listed}, so scores say nothing about it. "
+            f"No validation row has the label {listed(absent)}, so scores say nothing about it. "
             "Check for a misspelt label, or raise `validation`."
         )
     if task.metric == "accuracy" and (share := max(counts.values()) / total) >= IMBALANCED_SHARE:

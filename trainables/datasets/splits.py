@@ -1,5 +1,8 @@
-"""Which rows train, validate and test. The choice depends on positions alone: on no seed and no content."""
+"""Which rows train, validate and test. The choice depends on no seed and on no row's content."""
 
+import hashlib
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +15,21 @@ from trainables.task import Task
 
 DEFAULT_FRACTION = 0.1
 DEFAULT_MOST = 5000
+SET_NAMES = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
 
 
 @dataclass(frozen=True)
 class Split:
-    """Positions in the main source. `val` and `test` are None where they are not drawn from it."""
+    """Positions in the main source. `val` and `test` are None where they are not drawn from it.
 
+    `pool` is every row that is not held out; `train` is fewer only under `dataset.train_rows`.
+    """
+
+    pool: np.ndarray
     train: np.ndarray
     val: np.ndarray | None
     test: np.ndarray | None
@@ -33,16 +45,21 @@ class Split:
         return Selection(main, torch.from_numpy(self.train)), val, test
 
 
-def split(task: Task, n: int, *, has_val: bool, has_test: bool, test_size: float | None = None) -> Split:
-    """Hold out of `n` rows whichever of the test and validation sets the dataset does not bring."""
+def split(
+    task: Task, rows: int | Sequence[str], *, has_val: bool, has_test: bool, test_size: float | None = None
+) -> Split:
+    """Hold out whichever of the test and validation sets the dataset does not bring.
+
+    `rows` is their number or, for files, which have no order of their own, their names.
+    """
     if has_val and task.validation is not None:
         raise UserError("The dataset brings its own validation rows. Remove the `validation` setting.")
-    order = _shuffled(n)
+    order = _shuffled(rows) if isinstance(rows, int) else _by_name(rows)
     val = test = None
     if task.dataset.test_size is not None:
         test_size = task.dataset.test_size
     if not has_test and test_size != 0:
-        count = _count(test_size, n, "dataset.test_size")
+        count = _count(test_size, len(order), "dataset.test_size")
         order, test = order[:-count], np.sort(order[-count:])
     if task.validation == "test":
         val = test
@@ -55,7 +72,7 @@ def split(task: Task, n: int, *, has_val: bool, has_test: bool, test_size: float
             f"dataset.train_rows is {wanted:,}, but there are only {len(order):,} training rows. "
             "Lower it or remove it."
         )
-    return Split(np.sort(order[:wanted]), val, test)
+    return Split(order, np.sort(order[:wanted]), val, test)
 
 
 def _count(share: float | None, n: int, key: str) -> int:
@@ -69,6 +86,11 @@ def _count(share: float | None, n: int, key: str) -> int:
             "Lower it, or use more rows."
         )
     return count
+
+
+def _by_name(names: Sequence[str]) -> np.ndarray:
+    keys = [hashlib.sha256(os.fsencode(name)).digest() for name in names]
+    return np.array(sorted(range(len(names)), key=keys.__getitem__), dtype=np.int64)
 
 
 def _shuffled(n: int) -> np.ndarray:

@@ -1,0 +1,187 @@
+"""Rows from the user's own function. They are used as they come, with no scaling."""
+
+import contextlib
+import random
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from trainables import factories
+from trainables.datasets.data import Reading
+from trainables.datasets.labels import array_labels, find_classes
+from trainables.datasets.splits import SET_NAMES, Split, split
+from trainables.datasets.storage import targets_of
+from trainables.errors import UserError, did_you_mean
+from trainables.rows import Rows, TensorRows, as_rows
+from trainables.schema import Record
+from trainables.task import Task
+
+
+class Given(Record):
+    """Rows of `shape`, which the user has prepared."""
+
+    kind: Literal["given"] = "given"
+    shape: tuple[int, ...]
+    dtype: str
+
+
+@dataclass(frozen=True)
+class OnDemand:
+    """Rows that are never all in memory, so each batch is checked as it is read."""
+
+    rows: Rows
+    title: str
+    n_classes: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        with factories.blamed_on(f"Reading (input, label) pairs from {self.title}"):
+            inputs, targets = self.rows.take(indices)
+        if (
+            not isinstance(inputs, Tensor)
+            or not isinstance(targets, Tensor)
+            or targets.numel() != len(indices)
+        ):
+            raise UserError(f"Each row of {self.title} must be a tensor and a class number, counted from 0.")
+        targets = targets.reshape(-1)
+        wrong = (targets != targets.long()) | (targets < 0)
+        if self.n_classes:
+            wrong |= targets >= self.n_classes
+        if wrong.any():
+            first = int(wrong.byte().argmax())
+            raise UserError(
+                f"Row {int(indices[first])} of {self.title} has the label {targets[first].item()}, which is "
+                "not a class's number. Count classes from 0, and list them all in dataset.classes."
+            )
+        return _single_precision(inputs), targets.long()
+
+
+def read_factory(task: Task, reference: str) -> Reading:
+    title = task.dataset.title
+    with _fixed_seed():
+        result = factories.call(factories.find(reference), title, task.dataset.args, {})
+    given, names = _sets(title, result)
+    classes = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
+    sets = {key: _rows(f"the {key} set of {title}", value) for key, value in given.items()}
+    chosen = split(task, len(sets["train"]), has_val="val" in sets, has_test="test" in sets)
+    held = {key: rows for key, rows in sets.items() if isinstance(rows, TensorRows)}
+    if len(held) == len(sets):
+        sets, classes, warnings = _in_memory(title, held, chosen, classes)
+    else:
+        (sets, classes), warnings = _on_demand(title, sets, chosen, classes), []
+
+    train, val, test = chosen.apply(sets["train"], sets.get("val"), sets.get("test"))
+    samples = [rows.take(torch.tensor([0]))[0][0] for rows in (val, train, test) if rows is not None]
+    forms = {(tuple(row.shape), str(row.dtype).removeprefix("torch.")) for row in samples}
+    if len(forms) > 1:
+        raise UserError(f"The sets of {title} differ in shape or type: {sorted(forms)}. Prepare them alike.")
+    ((shape, dtype),) = forms
+    detail = f"{'×'.join(map(str, shape))} {dtype}, as given"
+    return Reading(
+        train,
+        val,
+        test,
+        classes=classes,
+        preprocessing=Given(shape=shape, dtype=dtype).model_dump(mode="json"),
+        columns=({"name": "input", "type": "tensor", "detail": detail},),
+        warnings=tuple(warnings),
+    )
+
+
+@contextlib.contextmanager
+def _fixed_seed() -> Iterator[None]:
+    """Make a factory that shuffles give every process the same rows, and undo any seeding of its own."""
+    states = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng([]):
+        random.seed(0)
+        np.random.seed(0)
+        torch.default_generator.manual_seed(0)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+
+def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:
+    """What the factory returned for each set, and its names for the classes, if any."""
+    if not isinstance(result, Mapping):
+        result = {"train": result}
+    for key in result:
+        if key != "classes" and key not in SET_NAMES:
+            hint = did_you_mean(str(key), ["train", "validation", "test", "classes"])
+            raise UserError(f"{title} returned a dict with the key {key!r}. {hint}")
+    sets = {SET_NAMES[key]: value for key, value in result.items() if key != "classes" and value is not None}
+    if "train" not in sets:
+        raise UserError(
+            f"{title} returned no training rows. Return (inputs, labels), a Dataset, or a dict of them."
+        )
+    return sets, result.get("classes", getattr(sets["train"], "classes", None))
+
+
+def _rows(title: str, value: Any) -> Rows:
+    if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "shape"):
+        with factories.blamed_on(f"Making tensors of numbers from {title}"):
+            inputs, targets = (
+                v.detach().cpu() if isinstance(v, Tensor) else torch.tensor(np.asarray(v)) for v in value
+            )
+        value = TensorRows(inputs, targets)
+    elif isinstance(value, tuple | list) and len(value) <= 4 and value and not isinstance(value[0], tuple):
+        raise UserError(
+            f"Cannot tell which part of {title} is which. "
+            'Return a dict: {"train": …, "validation": …, "test": …}.'
+        )
+    elif isinstance(value, IterableDataset):
+        raise UserError(f"Poisson sampling picks rows by index, so {title} cannot be an IterableDataset.")
+    rows = as_rows(value)
+    if not len(rows):
+        raise UserError(f"There are no rows in {title}.")
+    return rows
+
+
+def _in_memory(
+    title: str, sets: dict[str, TensorRows], chosen: Split, classes: tuple[str, ...] | None
+) -> tuple[dict[str, Rows], tuple[str, ...], list[str]]:
+    labels = {
+        key: array_labels(f"{title}, {key} labels", rows.targets.cpu().numpy(), classes)
+        for key, rows in sets.items()
+    }
+    warnings: list[str] = []
+    if classes is None:
+        others = [each for key, each in labels.items() if key != "train"]
+        classes, warnings = find_classes(labels["train"], chosen.pool, others)
+    checked: dict[str, Rows] = {}
+    for key, rows in sets.items():
+        inputs = _single_precision(rows.inputs.cpu())
+        finite = inputs.isfinite().reshape(len(inputs), -1).all(dim=1)
+        if not finite.all():
+            raise UserError(
+                f"{title}, {key} inputs[{int(finite.byte().argmin())}] holds NaN or an infinity. "
+                "Replace it with a constant."
+            )
+        checked[key] = TensorRows(inputs, torch.from_numpy(labels[key].targets(classes)))
+    return checked, classes, warnings
+
+
+def _on_demand(
+    title: str, sets: dict[str, Rows], chosen: Split, classes: tuple[str, ...] | None
+) -> tuple[dict[str, Rows], tuple[str, ...]]:
+    def checked(n_classes: int | None) -> dict[str, Rows]:
+        return {key: OnDemand(rows, f"the {key} set of {title}", n_classes) for key, rows in sets.items()}
+
+    if classes is None:
+        unchecked = checked(None)
+        validation = chosen.apply(unchecked["train"], unchecked.get("val"), unchecked.get("test"))[1]
+        classes = tuple(map(str, range(max(2, int(targets_of(validation).max()) + 1))))
+    return checked(len(classes)), classes
+
+
+def _single_precision(inputs: Tensor) -> Tensor:
+    return inputs.float() if inputs.is_floating_point() else inputs

@@ -1,0 +1,153 @@
+"""The user's images, in one folder for each class."""
+
+import hashlib
+import math
+import os
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from trainables.cache import cached_array
+from trainables.datasets.data import Reading
+from trainables.datasets.files import check_size, existing
+from trainables.datasets.images import SUFFIXES, natural_shape, read_image
+from trainables.datasets.labels import Labels
+from trainables.datasets.pixels import Pixels
+from trainables.datasets.spelling import listed, tidy
+from trainables.datasets.splits import SET_NAMES, split
+from trainables.errors import UserError
+from trainables.task import Task
+
+KEYS = {"validation_path", "test_path", "test_size", "classes", "image_size", "channels", "mean", "std"}
+CLUTTER = {"thumbs.db", "desktop.ini", "__macosx"}
+LONGEST_SIDE = 64
+LONGEST_SIDE_FOR_BACKBONE = 224
+INSPECTED_IMAGES = 100
+DEEPEST = 20
+
+
+@dataclass(frozen=True)
+class Folder:
+    """`names` are the images' paths from the class's folder on. `skipped` are the other files."""
+
+    files: list[Path]
+    names: list[str]
+    labels: Labels
+    skipped: list[Path]
+
+
+def read_folders(task: Task, root: Path) -> Reading:
+    spec = task.dataset
+    spec.allow_only(KEYS, "a folder of images")
+    folders = {key: _scan(path) for key, path in _sets(root, spec.validation_path, spec.test_path).items()}
+    main = folders["train"]
+    # The folders' names are the user's list of classes, whatever is in them.
+    classes = spec.classes or tuple(main.labels.texts)
+    if len(set(classes)) < max(2, len(classes)):
+        raise UserError(
+            f"{root} needs a folder of its own name for each of two classes or more, "
+            f"and has {listed(classes)}."
+        )
+    targets = {key: folder.labels.targets(classes) for key, folder in folders.items()}
+    chosen = split(task, main.names, has_val="val" in folders, has_test="test" in folders)
+    source = "train" if chosen.val is not None else "val" if "val" in folders else "test"
+    held_out = np.arange(len(folders[source].files)) if chosen.val is None else chosen.val
+
+    shape = _shape(task, [folders[source].files[index] for index in held_out])
+    pixels = {key: _decoded(root, folder.files, shape) for key, folder in folders.items()}
+    encoder = Pixels(shape=shape).scaled(task, pixels[source][held_out])
+    rows = {key: encoder.rows(pixels[key], targets[key]) for key in folders}
+    skipped = [file.name for folder in folders.values() for file in folder.skipped]
+    warning = f"Files that are not images in a class's folder are left out: {listed(skipped, 3)}."
+    return Reading(
+        *chosen.apply(rows["train"], rows.get("val"), rows.get("test")),
+        classes=classes,
+        preprocessing=encoder.model_dump(mode="json"),
+        columns=(encoder.describe(),),
+        warnings=(warning,) if skipped else (),
+    )
+
+
+def _sets(root: Path, validation: Path | None, test: Path | None) -> dict[str, Path]:
+    inner = [path for path in _visible(root) if path.is_dir()]
+    sets = {SET_NAMES[path.name.lower()]: path for path in inner if path.name.lower() in SET_NAMES}
+    # A class may be called train too, but then it holds pictures of trains and no folders.
+    if "train" not in sets or not any(path.is_dir() for path in _visible(sets["train"])):
+        sets = {"train": root}
+    elif len(sets) < len(inner):
+        raise UserError(
+            f"{root} has the folders {listed(path.name for path in inner)}. Keep only train, val and test "
+            "there, or point dataset.path at the folder that holds the classes."
+        )
+    return sets | {key: existing(path) for key, path in (("val", validation), ("test", test)) if path}
+
+
+def _visible(folder: Path) -> list[Path]:
+    try:
+        names = os.listdir(folder)
+    except OSError as error:
+        raise UserError(f"Cannot list the folder {folder}: {error.strerror}.") from None
+    names.sort(key=lambda name: unicodedata.normalize("NFC", name))
+    return [folder / name for name in names if not name.startswith(".") and name.lower() not in CLUTTER]
+
+
+def _files(folder: Path, depth: int = 0) -> list[Path]:
+    if depth > DEEPEST:
+        raise UserError(
+            f"{folder} is over {DEEPEST} folders deep. Look for a link that points to its own parent."
+        )
+    return [
+        file for path in _visible(folder) for file in (_files(path, depth + 1) if path.is_dir() else [path])
+    ]
+
+
+def _scan(root: Path) -> Folder:
+    entries = _visible(root)
+    classes = [path for path in entries if path.is_dir()]
+    skipped = [path for path in entries if not path.is_dir()]
+    files: list[Path] = []
+    codes: list[int] = []
+    for code, folder in enumerate(classes):
+        for file in _files(folder):
+            (files if file.suffix.lower() in SUFFIXES else skipped).append(file)
+        codes += [code] * (len(files) - len(codes))
+    if not files:
+        raise UserError(
+            f"{root} has no images in folders. Put each class's PNG or JPEG files in a folder of its name, "
+            "or point dataset.path at a table's file."
+        )
+    names = [unicodedata.normalize("NFC", file.relative_to(root).as_posix()) for file in files]
+    texts = [tidy(os.fsencode(folder.name).decode(errors="replace")) for folder in classes]
+    return Folder(files, names, Labels(texts, np.array(codes), lambda row: str(files[row])), skipped)
+
+
+def _shape(task: Task, validation: list[Path]) -> tuple[int, int, int]:
+    """What was declared, or else the validation images' most common size, scaled down if it is large."""
+    size, channels = task.dataset.image_size, task.dataset.channels
+    if size and channels:
+        return channels, *size
+    shapes = [natural_shape(file) for file in validation[:: -(-len(validation) // INSPECTED_IMAGES)]]
+    height, width = Counter(shape[1:] for shape in shapes).most_common(1)[0][0]
+    longest = LONGEST_SIDE_FOR_BACKBONE if task.features and task.features.backbone else LONGEST_SIDE
+    factor = min(1, longest / max(height, width))
+    size = size or (max(1, round(height * factor)), max(1, round(width * factor)))
+    return channels or max(shape[0] for shape in shapes), *size
+
+
+def _decoded(root: Path, files: list[Path], shape: tuple[int, int, int]) -> np.ndarray:
+    check_size(f"{root.name}, at {shape[1]}×{shape[2]} pixels,", len(files) * math.prod(shape))
+    stamps = []
+    for file in files:
+        try:
+            status = file.stat()
+        except OSError as error:
+            raise UserError(f"Cannot read {file}: {error.strerror}. Remove it, or mend the link.") from None
+        # Copying can keep a file's size and modification time, but not its change time.
+        stamps.append((str(file.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    key = hashlib.sha256(repr((shape, stamps)).encode()).hexdigest()[:32]
+    return cached_array(
+        f"images-{key}", len(files), lambda: (read_image(file, shape)[None] for file in files)
+    )

@@ -1,0 +1,109 @@
+"""From labels as they were written to classes and targets."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainables.datasets.spelling import Vocabulary, fold, listed, shortened, spellings
+from trainables.errors import UserError
+
+MOST_CLASSES = 1000
+MOST_FRACTIONAL_CLASSES = 20
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Row i has the label `texts[codes[i]]`, and the user can find that row at `place(i)`."""
+
+    texts: Sequence[str]
+    codes: np.ndarray
+    place: Callable[[int], str]
+
+    def counts(self, rows: np.ndarray | None = None) -> Counter[str]:
+        counts = np.bincount(self.codes if rows is None else self.codes[rows], minlength=len(self.texts))
+        return Counter({text: int(count) for text, count in zip(self.texts, counts, strict=True) if count})
+
+    def targets(self, classes: Sequence[str]) -> np.ndarray:
+        vocabulary = Vocabulary(classes)
+        targets = np.array([vocabulary.find(text) for text in self.texts], dtype=np.int64)[self.codes]
+        if (targets < 0).any():
+            row = int(targets.argmin())
+            raise UserError(
+                f"{self.place(row)}: the label {shortened(self.texts[self.codes[row]])!r} is not among the "
+                f"classes, {listed(classes, 10)}. Correct it, or list every label under dataset.classes."
+            )
+        return targets
+
+
+def find_classes(
+    main: Labels, train: np.ndarray, others: Sequence[Labels]
+) -> tuple[tuple[str, ...], list[str]]:
+    """The classes, in order, and any warnings. `train` says which rows of `main` are training rows.
+
+    The set of labels is published with the model. A label that only one training row has would give that
+    row away, so it is no class, and `Labels.targets` refuses the row.
+    """
+    in_training = main.counts(train)
+    held_out = sum((labels.counts() for labels in others), main.counts() - in_training)
+    everywhere, public = spellings(in_training + held_out), spellings(held_out)
+    _check_is_classification(list(everywhere), (in_training + held_out).total())
+    names = {
+        key: public[key].most_common(1)[0][0] if key in public else key
+        for key, counts in everywhere.items()
+        if key in public or counts.total() > 1
+    }
+    classes = tuple(sorted(names.values(), key=lambda name: (_number(name), fold(name))))
+    if len(everywhere) < 2:
+        raise UserError(f"Every row has the label {listed(classes)}. A classifier needs two labels or more.")
+    warnings = [
+        f"The labels {listed(counts)} are read as one class. To keep them apart, "
+        "list them in dataset.classes."
+        for counts in everywhere.values()
+        if len(counts) > 1
+    ][:3]
+    if private := [name for key, name in names.items() if key not in public]:
+        warnings.append(
+            f"Only training rows have the label {listed(private)}. ε does not cover the set of labels, which "
+            "is saved with the model. List the possible labels in dataset.classes if that set is sensitive."
+        )
+    return classes, warnings
+
+
+def _number(text: str) -> float:
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return math.inf
+    return number if math.isfinite(number) else math.inf
+
+
+def _check_is_classification(labels: list[str], n_rows: int) -> None:
+    fractional = sum(number % 1 > 0 for number in map(_number, labels))
+    if len(labels) > min(MOST_CLASSES, max(20, n_rows // 3)) or fractional > MOST_FRACTIONAL_CLASSES:
+        raise UserError(
+            f"The label takes {len(labels):,} different values in {n_rows:,} rows, so it looks like a "
+            "measurement or an identifier. Choose another label or group its values into classes. "
+            "If these are classes, list them in dataset.classes."
+        )
+
+
+def array_labels(title: str, array: np.ndarray, classes: Sequence[str] | None) -> Labels:
+    """Labels from numbers, text or one-hot rows. Whole numbers may stand for `classes` by position."""
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    elif array.ndim == 2 and np.isin(array, (0, 1)).all() and (array.sum(axis=1) == 1).all():
+        array = array.argmax(axis=1)
+    if array.ndim != 1:
+        raise UserError(f"{title} has shape {array.shape}. Give one label for each row.")
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        row = int(np.isfinite(array).argmin())
+        raise UserError(f"{title}[{row}] is {array[row]}, which is no label. Remove the row.")
+    values, codes = np.unique(array, return_inverse=True)
+    texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()]
+    if classes and array.dtype.kind in "biuf" and math.inf in map(_number, classes):
+        names = dict(enumerate(classes))
+        texts = [names.get(value, text) for value, text in zip(values.tolist(), texts, strict=True)]
+    return Labels(texts, codes, lambda row: f"{title}[{row}]")

@@ -1,0 +1,136 @@
+"""The user's arrays, from a NumPy .npz file."""
+
+import math
+import re
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from trainables.datasets.arrays import Numbers, channels_first
+from trainables.datasets.data import Reading
+from trainables.datasets.files import check_size, existing
+from trainables.datasets.labels import Labels, array_labels, find_classes
+from trainables.datasets.pixels import Pixels
+from trainables.datasets.spelling import listed
+from trainables.datasets.splits import SET_NAMES, split
+from trainables.errors import UserError
+from trainables.task import DatasetSpec, Task
+
+KEYS = {"validation_path", "test_path", "test_size", "classes", "channels", "mean", "std"}
+ROLES = {
+    **dict.fromkeys(("x", "inputs", "images", "features", "data", "arr_0"), "x"),
+    **dict.fromkeys(("y", "targets", "target", "labels", "label", "arr_1"), "y"),
+}
+
+
+@dataclass(frozen=True)
+class Part:
+    title: str
+    values: np.ndarray
+    labels: Labels
+
+
+def read_npz(task: Task, path: Path) -> Reading:
+    spec = task.dataset
+    spec.allow_only(KEYS, "an .npz file")
+    parts = _parts(path, spec)
+    if "train" not in parts:
+        raise UserError(f"{path.name} has no training arrays. Call them x and y, or x_train and y_train.")
+    for key, file in (("val", spec.validation_path), ("test", spec.test_path)):
+        if file:
+            found = _parts(existing(file), spec)
+            if key in parts or len(found) > 1:
+                raise UserError(
+                    f"Both {path.name} and {file.name} hold more than one set, or the same set. Keep one."
+                )
+            (parts[key],) = found.values()
+    main = parts["train"]
+    is_pixels = main.values.dtype == np.uint8 and main.values.ndim == 4
+    for part in parts.values():
+        if part.values.shape[1:] != main.values.shape[1:] or (
+            part.values.ndim == 4 and (part.values.dtype == np.uint8) != is_pixels
+        ):
+            raise UserError(
+                f"{part.title} has rows of {part.values.dtype} {part.values.shape[1:]}, but {main.title} has "
+                f"{main.values.dtype} {main.values.shape[1:]}. Save them alike."
+            )
+    chosen = split(task, len(main.values), has_val="val" in parts, has_test="test" in parts)
+    validation = (
+        parts.get("val", parts.get("test", main)).values if chosen.val is None else main.values[chosen.val]
+    )
+    unscaled = (Pixels if is_pixels else Numbers).model_validate({"shape": main.values.shape[1:]})
+    encoder = unscaled.scaled(task, validation)
+    others = [part.labels for part in parts.values() if part is not main]
+    classes, warnings = (spec.classes, []) if spec.classes else find_classes(main.labels, chosen.pool, others)
+    rows = {key: encoder.rows(part.values, part.labels.targets(classes)) for key, part in parts.items()}
+    return Reading(
+        *chosen.apply(rows["train"], rows.get("val"), rows.get("test")),
+        classes=classes,
+        preprocessing=encoder.model_dump(mode="json"),
+        columns=(encoder.describe(),),
+        warnings=tuple(warnings),
+    )
+
+
+def _parts(path: Path, spec: DatasetSpec) -> dict[str, Part]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_size(path.name, sum(member.file_size for member in archive.infolist()))
+            names = _roles(path.name, [name.removesuffix(".npy") for name in archive.namelist()])
+            arrays = {name: _array(archive, path.name, name) for pair in names.values() for name in pair}
+    except UserError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, KeyError) as error:
+        raise UserError(
+            f"{path.name} is not a readable .npz file: {error}. Save it with numpy.savez."
+        ) from None
+    parts = {}
+    for key, (x, y) in names.items():
+        values = channels_first(f"{path.name}, {x}", arrays[x], spec.channels)
+        labels = array_labels(f"{path.name}, {y}", arrays[y], spec.classes)
+        if len(values) != len(labels.codes):
+            raise UserError(
+                f"In {path.name}, {x} has {len(values):,} rows but {y} has {len(labels.codes):,}. "
+                "Rows go along the first axis."
+            )
+        if values.dtype.kind == "f" and (infinite := np.isinf(values).reshape(len(values), -1).any(1)).any():
+            raise UserError(f"{path.name}, {x}[{infinite.argmax()}] holds an infinity. Use NaN for no value.")
+        parts[key] = Part(f"{path.name}, {x}", values, labels)
+    return parts
+
+
+def _roles(title: str, names: list[str]) -> dict[str, tuple[str, str]]:
+    """The names of the inputs and labels of each set, from x and y, X_train, val_labels and the like."""
+    found: dict[str, dict[str, list[str]]] = {}
+    for name in names:
+        words = re.split(r"[\s_-]+", name.strip().lower())
+        key = next((SET_NAMES[word] for word in words if word in SET_NAMES), "train")
+        if role := ROLES.get("_".join(word for word in words if word not in SET_NAMES)):
+            found.setdefault(key, {"x": [], "y": []})[role].append(name)
+    if not found or any(len(each) != 1 for roles in found.values() for each in roles.values()):
+        raise UserError(
+            f"{title} holds {listed(names, 10) or 'nothing'}. Save one array of inputs called x and one of "
+            "labels called y, and optionally x_val, y_val, x_test and y_test."
+        )
+    return {key: (roles["x"][0], roles["y"][0]) for key, roles in found.items()}
+
+
+def _array(archive: zipfile.ZipFile, title: str, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as file:
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        read = (
+            np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = read(file)
+        if dtype.hasobject:
+            raise UserError(
+                f"In {title}, {name} holds Python objects, and loading those could run any code. "
+                f"Save it as {name}.astype(float) or {name}.astype(str)."
+            )
+        # NumPy allocates what the header claims before it reads a byte.
+        check_size(title, math.prod(shape) * dtype.itemsize)
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)

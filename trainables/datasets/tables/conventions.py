@@ -1,0 +1,105 @@
+"""Which of two ways a column is written: 1.234 and 01/02/2024 each have two readings."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from trainables.datasets.spelling import shortened
+from trainables.datasets.tables import dates, numbers
+from trainables.datasets.tables.cells import is_text, may_contain
+from trainables.datasets.tables.sheet import Sheet
+from trainables.errors import UserError
+
+CONVENTIONS = {"number": numbers.CONVENTIONS, "date": dates.CONVENTIONS}
+SETTINGS = {"number": "dataset.decimal", "date": "dataset.date_order"}
+
+
+@dataclass(frozen=True)
+class Parser:
+    """Reads one column as numbers or dates."""
+
+    name: str
+    type: str
+    markers: Collection[str]
+    format: str | None = None
+
+    def both(self, cells: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        first, second = CONVENTIONS[self.type]
+        values = self._parse(cells, first)
+        if self.type == "number" and not (
+            is_text(cells) and (may_contain(cells, b".") or may_contain(cells, b","))
+        ):
+            return values, values
+        return values, self._parse(cells, second)
+
+    def evidence(self, sheet: Sheet) -> str | None:
+        """The convention under which more of the sheet's cells can be read, if either."""
+        cells = sheet.column(self.name)
+        first, second = (np.isfinite(values).sum() for values in self.both(cells))
+        return None if first == second else CONVENTIONS[self.type][int(second > first)]
+
+    def read(self, sheet: Sheet, convention: str | None) -> np.ndarray:
+        """The values, with NaN where missing. With no convention, each cell must have just one reading."""
+        cells = sheet.column(self.name)
+        if convention:
+            values = self._parse(cells, convention)
+        else:
+            first, second = self.both(cells)
+            differ = np.isfinite(first) & np.isfinite(second) & (first != second)
+            values = np.where(differ, np.inf, np.where(np.isinf(first), second, first))
+        if (unread := np.isinf(values)).any():
+            row, others = int(unread.argmax()), int(unread.sum()) - 1
+            raise UserError(
+                f"{sheet.place(row)}: {shortened(str(cells[row]))!r} in the column {self.name!r} "
+                + self._fault(cells.slice(row, 1), convention)
+                + (f" The column has {others:,} more like it." if others else "")
+            )
+        return values
+
+    def _parse(self, cells: pa.ChunkedArray, convention: str) -> np.ndarray:
+        if self.type == "date":
+            return dates.parse(cells, convention, self.markers, self.format)
+        return numbers.parse(cells, convention, self.markers)
+
+    def _fault(self, cell: pa.ChunkedArray, convention: str | None) -> str:
+        first, second = (values[0] for values in self.both(cell))
+        choice = f"{SETTINGS[self.type]} to {' or '.join(CONVENTIONS[self.type])}"
+        if np.isfinite(first) and np.isfinite(second):
+            show = dates.as_text if self.type == "date" else "{:g}".format
+            return f"could be {show(first)} or {show(second)}. Set {choice}."
+        if np.isfinite(first) or np.isfinite(second):
+            style = convention if self.type == "date" else f"with a decimal {convention}"
+            return f"is not written {style}, as the column is taken to be. Correct it, or set {choice}."
+        if self.format:
+            return f"does not match the format {self.format}. Correct it, or add it to dataset.missing."
+        if self.type == "date" and dates.has_short_year(str(cell[0])):
+            return (
+                "has a two-digit year. Write years in full, or declare the column's format in "
+                "dataset.columns, such as {format: '%d/%m/%y'}."
+            )
+        return (
+            f"is not a {self.type}. Correct it, add it to dataset.missing if it means no value, "
+            "or declare the column a category in dataset.columns."
+        )
+
+
+def settle(
+    parsers: Collection[Parser], sheet: Sheet, otherwise: Mapping[str, str | None]
+) -> dict[str, str | None]:
+    """Each column's convention: what its cells show, or else what the others show, or else `otherwise`."""
+    shown = {parser.name: parser.evidence(sheet) for parser in parsers}
+    settled = {}
+    for kind in CONVENTIONS:
+        names = [parser.name for parser in parsers if parser.type == kind]
+        found = {shown[name] for name in names} - {None}
+        for name in names:
+            shared = next(iter(found)) if len(found) == 1 else None
+            settled[name] = shown[name] or (shared if found else otherwise[name])
+    return settled
+
+
+def usual(kind: str, sheet: Sheet) -> str | None:
+    """Where commas separate columns, and in typed files, numbers have points. Dates have no safe default."""
+    return "point" if kind == "number" and sheet.delimiter in (",", None) else None

@@ -1,0 +1,152 @@
+"""CSV, TSV and their relatives. Arrow reads the cells; Python's reader mends rows and finds line numbers."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from trainables.datasets.spelling import fold
+from trainables.datasets.tables.cells import MISSING, may_contain
+from trainables.datasets.tables.header import Header, find_header
+from trainables.datasets.tables.sheet import Sheet, check_names
+from trainables.datasets.tables.text import read_utf8
+from trainables.errors import UserError
+from trainables.task import DatasetSpec
+
+BLOCK_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class Body:
+    """The text of a table, with what is needed to find the rows in it."""
+
+    title: str
+    content: bytes
+    header: Header
+
+    def records(self) -> Iterator[tuple[int, str, list[str]]]:
+        """Each row's first line number, text and fields. Like Arrow, this skips empty lines."""
+        stream = io.BytesIO(self.content)
+        stream.seek(self.header.size)
+        pending: list[str] = []
+
+        def lines() -> Iterator[str]:
+            for line in io.TextIOWrapper(stream, "utf-8", newline=""):
+                pending.append(line)
+                yield line
+
+        number = self.header.lines + 1
+        try:
+            for fields in csv.reader(lines(), delimiter=self.header.delimiter):
+                if len(pending) > 1:
+                    # A quote that was opened by mistake swallows rows, and then closes in the wrong place.
+                    next(csv.reader(pending, delimiter=self.header.delimiter, strict=True))
+                if fields:
+                    yield number, "".join(pending), fields
+                number += len(pending)
+                pending.clear()
+        except csv.Error:
+            raise UserError(
+                f"{self.title}, line {number:,}: a quotation mark is never closed, or a cell has over "
+                f"{csv.field_size_limit():,} characters. Close the quote, or shorten the cell."
+            ) from None
+
+    def locate(self, row: int) -> str:
+        return next(f"line {line:,}" for index, (line, _, _) in enumerate(self.records()) if index == row)
+
+    def mended(self) -> bytes:
+        """The same rows, each with as many fields as the header."""
+        names, delimiter = self.header.names, self.header.delimiter
+        named = max(index for index, name in enumerate(names, 1) if name)
+        result = io.BytesIO()
+        text = io.TextIOWrapper(result, "utf-8", newline="")
+        writer = csv.writer(text, delimiter=delimiter)
+        for line, original, fields in self.records():
+            if len(fields) == len(names):
+                text.write(original)
+                continue
+            fields = next(csv.reader([original], delimiter=delimiter, skipinitialspace=True))
+            is_blank = not "".join(fields).strip()
+            if not is_blank and (len(fields) < named or "".join(fields[len(names) :]).strip()):
+                raise UserError(
+                    f"{self.title}, line {line:,} has {len(fields)} fields, but the header has {len(names)}. "
+                    f"Put quotes around any cell that holds {delimiter!r}, give empty cells their "
+                    "separators, and remove any notes or totals."
+                )
+            writer.writerow((fields + [""] * len(names))[: len(names)])
+        text.flush()
+        return result.getvalue()
+
+
+def read_delimited(path: Path, spec: DatasetSpec, anchors: Sequence[str], least: int) -> Sheet:
+    content, warnings = read_utf8(path, spec.encoding)
+    header = find_header(path.name, content, spec, anchors, least)
+    check_names(path.name, header.names)
+    body = Body(path.name, content, header)
+    columns = _columns(body, spec)
+    if b'"' in content and any(may_contain(cells, b"\n") or may_contain(cells, b"\r") for cells in columns):
+        for _ in body.records():
+            pass
+
+    for position, (name, cells) in enumerate(zip(header.names, columns, strict=True), 1):
+        if name or (blank := _blank(cells)).all():
+            continue
+        if any(header.names[:position]):
+            raise UserError(
+                f"{path.name}, {body.locate(int(blank.argmin()))}: column {position} has a value but no name "
+                f"on line {header.lines}. Name the column, or set dataset.header_line."
+            )
+        warnings.append(f"Column {position} of {path.name} has no name, like a row number, and is left out.")
+
+    named = {name: cells for name, cells in zip(header.names, columns, strict=True) if name}
+    empty = np.ones(len(columns[0]), dtype=bool)
+    for cells in columns:
+        if empty.any():
+            empty[empty] = _blank(cells.filter(pa.array(empty)))
+    return Sheet(path.name, named, body.locate, ~empty, header.delimiter, tuple(warnings))
+
+
+def _columns(body: Body, spec: DatasetSpec) -> list[pa.ChunkedArray]:
+    names = [str(index) for index in range(len(body.header.names))]
+    declared = [*(spec.classes or ()), *(c for each in spec.columns.values() for c in each.categories or ())]
+    # Blanking the usual spellings here lets most columns of numbers be converted in one step.
+    markers = (MISSING | set(map(fold, spec.missing))) - set(map(fold, declared))
+    nulls = {"", *(case(marker) for marker in markers for case in (str.lower, str.upper))}
+
+    def parse(text: pa.Buffer) -> list[pa.ChunkedArray]:
+        return pyarrow.csv.read_csv(
+            text,
+            pyarrow.csv.ReadOptions(column_names=names, block_size=BLOCK_BYTES),
+            pyarrow.csv.ParseOptions(
+                delimiter=body.header.delimiter, newlines_in_values=b'"' in body.content
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=sorted(nulls),
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        ).columns
+
+    try:
+        return parse(pa.py_buffer(body.content).slice(body.header.size))
+    except pa.ArrowInvalid:
+        mended = body.mended()
+    if not mended:
+        raise UserError(f"{body.title} has a header but no rows.")
+    try:
+        return parse(pa.py_buffer(mended))
+    except pa.ArrowInvalid as error:
+        raise UserError(
+            f"Cannot read {body.title}: {error}. A row may hold {BLOCK_BYTES >> 20} MiB."
+        ) from None
+
+
+def _blank(cells: pa.ChunkedArray) -> np.ndarray:
+    return pc.equal(pc.utf8_trim_whitespace(cells), "").fill_null(True).to_numpy()

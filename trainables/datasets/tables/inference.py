@@ -1,0 +1,183 @@
+"""Each column's type, scale and categories, from what the user declared and from the validation rows.
+
+No training row is passed to this module.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainables.datasets.scales import REACH, mean_and_std
+from trainables.datasets.spelling import fold, listed, spellings
+from trainables.datasets.tables import dates, identifiers
+from trainables.datasets.tables.cells import distinct, is_missing, is_text, may_contain
+from trainables.datasets.tables.conventions import CONVENTIONS, Parser, settle, usual
+from trainables.datasets.tables.layout import Category, Layout, Quantity
+from trainables.datasets.tables.sheet import Sheet
+from trainables.errors import UserError
+from trainables.task import ColumnSpec, DatasetSpec
+
+MOST_CATEGORIES = 100
+FEW_VALUES = 20
+
+
+@dataclass(frozen=True)
+class Understanding:
+    """`types` has every column: those of the layout, and each that is an identifier or empty."""
+
+    layout: Layout
+    types: dict[str, str]
+    warnings: list[str]
+
+
+def understand(validation: Sheet, names: list[str], spec: DatasetSpec) -> Understanding:
+    markers = tuple(map(fold, spec.missing))
+    declared = {validation.name(name): column for name, column in spec.columns.items()}
+    specs = {name: declared.get(validation.name(name)) for name in names}
+    warnings: list[str] = []
+    types = {
+        name: column.type if column else _type(validation, name, markers, warnings)
+        for name, column in specs.items()
+    }
+    parsers = {
+        name: Parser(name, types[name], markers, column.format if column else None)
+        for name, column in specs.items()
+        if types[name] in CONVENTIONS
+    }
+    chosen = {"number": spec.decimal, "date": spec.date_order}
+    unsettled = [parser for parser in parsers.values() if not chosen[parser.type]]
+    conventions = settle(unsettled, validation, {p.name: usual(p.type, validation) for p in unsettled})
+    warnings += _thousands_warning(validation, [p for p in unsettled if conventions[p.name] == "point"])
+
+    columns: list[Quantity | Category] = []
+    for name, column in specs.items():
+        if name in parsers:
+            convention = chosen[types[name]] or conventions[name]
+            values = parsers[name].read(validation, convention)
+            columns.append(_quantity(parsers[name], convention, values, column))
+            if not column and types[name] == "number" and identifiers.counts_rows(values):
+                warnings.append(
+                    f"The column {name!r} only rises, like an identifier. If it is one, "
+                    "add it to dataset.ignore."
+                )
+        elif types[name] == "category":
+            categories = (column and column.categories) or _categories(validation, name, markers, warnings)
+            columns.append(Category(name=name, categories=categories))
+    if not columns:
+        raise UserError(" ".join([f"{validation.title} has no column to learn from.", *warnings]))
+    layout = Layout(columns=tuple(columns), missing=markers, delimiter=validation.delimiter)
+    return Understanding(layout, types, warnings)
+
+
+def _counts(validation: Sheet, name: str) -> dict[str, int]:
+    texts, codes = distinct(validation.column(name))
+    return dict(zip(texts, np.bincount(codes).tolist(), strict=True))
+
+
+def _type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]) -> str:
+    cells = validation.column(name)
+    numbers = np.stack(Parser(name, "number", markers).both(cells))
+    present = ~np.isnan(numbers[0])
+    readable = np.isfinite(numbers).any(axis=0)
+    total, named = int(present.sum()), identifiers.is_named_like_one(name)
+    if total and not named and (readable[present].all() or not is_text(cells)):
+        return "number"
+
+    texts, codes = distinct(cells)
+    if all(is_missing(text, markers) for text in texts):
+        warnings.append(
+            f"The column {name!r} is empty in the validation rows, and is left out. To use it, declare its "
+            "range or categories in dataset.columns."
+        )
+        return "empty"
+    different = len(np.unique(codes[present]))
+    if not named and total:
+        strays = Counter(codes[present & ~readable].tolist())
+        if strays.total() <= total / 2:
+            # 0, 1, 2, 3+ is a scale of its own. A rarer word among numbers is a mistake, and is reported.
+            if different > FEW_VALUES or min(strays.values()) < max(3, total / 20):
+                return "number"
+            warnings.append(
+                f"The column {name!r} mixes numbers with {listed(texts[code] for code in strays)}, "
+                "and is read "
+                "as categories. If that means no value, add it to dataset.missing."
+            )
+            return "category"
+        is_date = np.isfinite(Parser(name, "date", markers).both(cells)).any(axis=0)
+        is_date |= np.array([dates.has_short_year(text) for text in texts])[codes]
+        if is_date.sum() >= total / 2:
+            return "date"
+    if different > min(FEW_VALUES, total / 2) if named else total >= 10 and different >= 0.9 * total:
+        warnings.append(
+            f"The column {name!r} looks like an identifier, and is left out. Add it to dataset.ignore, "
+            "or declare its type in dataset.columns to use it."
+        )
+        return "identifier"
+    return "category"
+
+
+def _quantity(
+    parser: Parser, convention: str | None, values: np.ndarray, spec: ColumnSpec | None
+) -> Quantity:
+    spec = spec or ColumnSpec(type=parser.type)
+    if spec.mean is not None and spec.std is not None:
+        mean, std = spec.mean, spec.std
+    elif spec.range:
+        mean, std = (spec.range[0] + spec.range[1]) / 2, (spec.range[1] - spec.range[0]) / 2
+    elif np.isnan(values).all():
+        raise UserError(
+            f"The column {parser.name!r} is empty in the validation rows, so it has no scale. "
+            "Declare its range, raise `validation`, or add it to dataset.ignore."
+        )
+    else:
+        mean, std = mean_and_std(values)
+    low, high = spec.range or (mean - REACH * std, mean + REACH * std)
+    return Quantity(
+        type="date" if parser.type == "date" else "number",
+        name=parser.name,
+        mean=mean,
+        std=std,
+        low=low,
+        high=high,
+        fill=mean if spec.fill is None else min(max(spec.fill, low), high),
+        flag=spec.fill is None and bool(np.isnan(values).any()),
+        convention=convention,
+        format=spec.format,
+    )
+
+
+def _categories(
+    validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]
+) -> tuple[str, ...]:
+    counts: Counter[str] = Counter()
+    for text, count in _counts(validation, name).items():
+        counts["" if is_missing(text, markers) else text] += count
+    groups = spellings(counts)
+    if merged := next((group for group in groups.values() if len(group) > 1), None):
+        warnings.append(
+            f"In the column {name!r}, {listed(merged)} are read as one category. To keep them apart, "
+            "list the categories in dataset.columns."
+        )
+    if len(groups) > MOST_CATEGORIES:
+        warnings.append(
+            f"The column {name!r} has {len(groups):,} categories. "
+            f"The {MOST_CATEGORIES} most common are kept, "
+            "and the rest count as other. To choose, list them in dataset.columns."
+        )
+    common = sorted(groups, key=lambda key: (-groups[key].total(), key))[:MOST_CATEGORIES]
+    return tuple(groups[key].most_common(1)[0][0] for key in sorted(common))
+
+
+def _thousands_warning(validation: Sheet, parsers: list[Parser]) -> list[str]:
+    with_commas = [
+        parser.name
+        for parser in parsers
+        if is_text(cells := validation.column(parser.name)) and may_contain(cells, b",")
+    ]
+    if not with_commas or any(parser.evidence(validation) for parser in parsers):
+        return []
+    return [
+        f"In {listed(with_commas)}, a comma is read as a thousands separator. "
+        "Set dataset.decimal to point to confirm that, or to comma."
+    ]

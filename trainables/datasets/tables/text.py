@@ -1,0 +1,120 @@
+"""From a text file in any encoding to UTF-8."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+from trainables.datasets.files import check_size
+from trainables.datasets.spelling import shortened
+from trainables.errors import UserError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"\x93NUMPY": "a single NumPy array. Save inputs and labels together with numpy.savez(path, x=…, y=…)",
+    b"\x80\x04": "a pickle, which could run any code. Save the table as CSV or Parquet",
+    b"\x80\x05": "a pickle, which could run any code. Save the table as CSV or Parquet",
+}
+# Bytes that Western text in Windows-1252 almost never has, and runs of non-Latin letters.
+NOT_WESTERN = re.compile(rb"[\x81-\x84\x86-\x89\x8b\x8d-\x90\x98\x9b\x9d\x9f]|[\x80-\xff]{4}")
+
+
+def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
+    """The file's text, and any warnings."""
+    content = _read(path)
+    for start, kind in NOT_TEXT.items():
+        if content.startswith(start):
+            raise UserError(f"{path.name} is {kind}.")
+    encoding = _marked(content) or encoding
+    warnings: list[str] = []
+    if encoding and not (encoding == "utf-8" and content.isascii()):
+        content = _transcoded(path, content, encoding)
+    elif not content.isascii():
+        try:
+            content.decode()
+        except UnicodeDecodeError:
+            content, warnings = _from_legacy(path, content)
+    if b"\0" in content:
+        raise UserError(f"{path.name} is not a text table: it holds zero bytes. Save it as CSV or Parquet.")
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[len(codecs.BOM_UTF8) :]
+    return content.removesuffix(b"\x1a"), warnings
+
+
+def _read(path: Path) -> bytes:
+    check_size(path.name, path.stat().st_size)
+    content = path.read_bytes()
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.open(path) as file:
+            # Measured before it is held, since a small file can unpack to any size.
+            while file.read(2**24):
+                check_size(path.name, file.tell())
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise UserError(f"{path.name} is a damaged gzip file: {error}. Copy it again.") from None
+
+
+def _marked(content: bytes) -> str | None:
+    for mark, encoding in MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of each Latin letter.
+    for half, encoding in ((content[1:16:2], "utf-16-le"), (content[:16:2], "utf-16-be")):
+        if half.count(0) >= 6 and content[:16].count(0) == half.count(0):
+            return encoding
+    return None
+
+
+def _transcoded(path: Path, content: bytes, encoding: str) -> bytes:
+    try:
+        return content.decode(encoding).encode()
+    except UnicodeError as error:
+        line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+        raise UserError(
+            f"{path.name}, line {line:,} is not {encoding} text. Correct dataset.encoding, "
+            "or save the file as UTF-8."
+        ) from None
+
+
+def _from_legacy(path: Path, content: bytes) -> tuple[bytes, list[str]]:
+    # Line by line, so that a byte in one training row cannot change how another is read.
+    lines = content.splitlines(keepends=True)
+    warnings: list[str] = []
+    for index, line in enumerate(lines):
+        try:
+            line.decode()
+        except UnicodeDecodeError:
+            place = f"{path.name}, line {index + 1:,}"
+            if NOT_WESTERN.search(line):
+                raise UserError(
+                    f"{place} is not UTF-8 text. Save the file as UTF-8, or name its encoding in "
+                    f"dataset.encoding{_guess(content)}."
+                ) from None
+            text = line.decode("cp1252")
+            lines[index] = text.encode()
+            if not warnings:
+                word = next(word for word in re.split(r"[,;|\t\r\n]", text) if not word.isascii())
+                warnings.append(
+                    f"{place} is not UTF-8, and is read as Windows-1252: {shortened(word)!r}. "
+                    "If that looks wrong, set dataset.encoding."
+                )
+    return b"".join(lines), warnings
+
+
+def _guess(content: bytes) -> str:
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(content[: 2**20].rpartition(b"\n")[0] or content).best()
+    return f"; it may be {best.encoding}" if best else ""
