@@ -11,6 +11,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from trainables.cache import cache_folder
+
 log = logging.getLogger(__name__)
 
 SOURCE = Path(__file__).with_name("conv.c")
@@ -24,15 +26,10 @@ def library() -> ctypes.CDLL | None:
     """The compiled kernel, or None where it cannot be had."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
     try:
-        return _load(compiler, _cache())
+        return _load(compiler, cache_folder() / "kernels")
     except (OSError, RuntimeError) as error:
         log.info("Per-row convolutions will use torch, which is slower than the C kernel: %s", error)
         return None
-
-
-def _cache() -> Path:
-    root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(root) / "d2p2" / "kernels"
 
 
 def _load(compiler: list[str], folder: Path) -> ctypes.CDLL:

@@ -8,6 +8,7 @@
 #include <string.h>
 
 #if defined(__AVX512F__)
+#include <immintrin.h>
 enum { LANES = 16, WIDE = 2 };
 #elif defined(__AVX__)
 enum { LANES = 8, WIDE = 1 }; /* Sixteen registers hold only one column of accumulators. */
@@ -26,6 +27,18 @@ typedef struct {
     i64 height, width, channels, pad_h, pad_w; /* the image, channels last, and its border of zeros */
     i64 places, taps, filters;                 /* output pixels, numbers in a patch, output channels */
 } geometry;
+
+static inline void store(float *to, vec value)
+{
+#if defined(__AVX512F__)
+    /* A whole cache line that is not read until the microbatch ends: write it without fetching it first. */
+    if ((uintptr_t)to % 64 == 0) {
+        _mm512_stream_ps(to, value);
+        return;
+    }
+#endif
+    *(vec *)to = value;
+}
 
 /* out[k][c] = sum over t of image[place[t] + tap[k]] * g[t][c], for `tall` taps and `wide` vectors of c.
  * It is inlined with constant sizes, so that the accumulators are registers. Returns the sum of squares. */
@@ -54,7 +67,7 @@ tile(const int tall, const int wide, const geometry *s, const float *image, cons
             float *to = out + k * s->filters + v * LANES;
             squares += value * value;
             if (columns >= wide * LANES)
-                *(vec *)to = value;
+                store(to, value);
             else
                 memcpy(to, &value, columns * sizeof(float));
         }
@@ -130,6 +143,7 @@ int conv_rows(const geometry *s, i64 rows, int threads, const i64 *place, const 
             squares[row] = one_row(s, framed, place, tap, g, pitch, weights + row * s->taps * s->filters,
                                    biases ? biases + row * s->filters : NULL);
         }
+        __sync_synchronize(); /* Streamed stores are not ordered with later ones. */
         free(framed);
         free(widened);
     }

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from trainables.gradients import compiled
 from trainables.gradients.compiled import Pair, Window, patches
 from trainables.gradients.forms import Form, Outer, Stacked, ghost_is_cheaper
+from trainables.gradients.products import per_row
 from trainables.gradients.tape import Tape
 
 Size = int | Sequence[int]
@@ -59,7 +60,7 @@ def _convolve(
         g, a = g.permute(0, 2, 3, 1), a.permute(0, 2, 3, 1)
         biases = None
         if tape.trains(weight):
-            form, biases = _weight_gradients(g, a, rows, weight.shape, window, groups)
+            form, biases = _weight_gradients(g, a, rows, weight.shape, window, groups, tape.bfloat16)
             yield weight, form
         if tape.trains(bias):
             yield bias, Stacked(g.reshape(rows, -1, len(weight)).sum(1) if biases is None else biases)
@@ -73,7 +74,7 @@ def _convolve(
 
 
 def _weight_gradients(
-    g: Tensor, a: Tensor, rows: int, shape: torch.Size, window: Window, groups: int
+    g: Tensor, a: Tensor, rows: int, shape: torch.Size, window: Window, groups: int, bfloat16: bool
 ) -> tuple[Form, Tensor | None]:
     """The weight's form, and the bias gradients if they came free. A row may hold several images."""
     n_out, n_in, places = shape[0], shape[1:].numel(), g.shape[:3].numel() // rows
@@ -81,7 +82,7 @@ def _weight_gradients(
     if groups > 1:
         columns = patches(a, window).unflatten(5, (groups, -1)).unflatten(0, (rows, -1)).movedim(6, 1)
         grouped = g.reshape(rows, places, groups, -1).permute(0, 2, 3, 1)
-        products = grouped @ columns.reshape(rows, groups, places, n_in)
+        products = per_row(grouped, columns.reshape(rows, groups, places, n_in), bfloat16)
         return Stacked(products.view(rows, n_out, *shape[2:], shape[1]), (0, *spatial, 1)), None
     if ghost_is_cheaper(places, n_in, n_out, g.device):
         columns = patches(a, window).reshape(rows, places, n_in)
@@ -91,5 +92,6 @@ def _weight_gradients(
     if len(a) == rows and compiled.accepts(a, g):
         products, squares, biases = compiled.conv_rows(a, g, window)
     else:
-        products = patches(a, window).reshape(rows, places, n_in).mT @ g.reshape(rows, places, n_out)
+        columns = patches(a, window).reshape(rows, places, n_in)
+        products = per_row(columns.mT, g.reshape(rows, places, n_out), bfloat16)
     return Stacked(products.view(rows, *shape[2:], shape[1], n_out), (*spatial, 1, 0), squares), biases

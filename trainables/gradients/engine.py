@@ -1,5 +1,6 @@
 """The entry points: a batch in, a flat sum of gradients out."""
 
+import gc
 import logging
 import math
 from dataclasses import dataclass
@@ -53,10 +54,11 @@ class Gradients:
 
         A row whose gradient or norm is not finite adds zero to both.
         """
+        self._objective.check_parameters()
         if not len(indices):
             total = self._objective.zeros()
             return total, total.new_zeros(())
-        with torch.enable_grad(), self._objective.autocast(False):
+        with torch.inference_mode(False), torch.enable_grad(), self._objective.autocast(False):
             plan = self.plan = self._plan_for(rows, indices)
             try:
                 return self._sum_that_fits(rows, indices, factor, plan)
@@ -96,6 +98,7 @@ class Gradients:
                         f"A single row's gradient does not fit in the memory of {self._objective.device}. "
                         "Use a smaller model, freeze some layers, or run fewer trials on the device at once."
                     ) from error
+            gc.collect()  # A pass that was cut short leaves its tensors in reference cycles.
             plan.microbatch = held // 2
             log.warning(
                 "Out of memory: redoing the batch %d rows at a time. ε is unchanged.", plan.microbatch
@@ -106,12 +109,13 @@ class Gradients:
         total = objective.zeros()
         loss = total.new_zeros(())
         with unchanged(objective.model):
-            for part in indices.split(plan.microbatch):
+            # Even parts have few distinct shapes, and oneDNN compiles its kernels anew for each shape.
+            for part in indices.tensor_split(math.ceil(len(indices) / plan.microbatch)):
                 batch = self._fetch(rows, part)
                 if plan.fast:
-                    loss += fast.row_gradients(objective, *batch, bfloat16=bfloat16).add_clipped(
-                        factor, total
-                    )
+                    rows_held = fast.row_gradients(objective, *batch, bfloat16=bfloat16)
+                    loss += rows_held.add_clipped(factor, total)
+                    del rows_held  # Or it would last through the next microbatch.
                 else:
                     loss += reference.add_clipped(objective, *batch, factor, total)
         return total, loss

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from trainables.gradients.forms import Form, Stacked, combine
@@ -24,9 +25,7 @@ class RowGradients:
     """An estimate of the memory that they took."""
 
     def norms(self) -> Tensor:
-        # Squares that underflow are lost, and this is the most that they can come to.
-        lost = sum(self.objective.sizes) * torch.finfo(self.objective.dtype).tiny
-        start = torch.full_like(self.losses, lost)
+        start = torch.full_like(self.losses, self.objective.underflow)
         return sum((form.squares() for form in self.forms.values()), start).sqrt()
 
     @torch.no_grad()
@@ -48,15 +47,41 @@ class RowGradients:
 def row_gradients(
     objective: Objective, inputs: Tensor, targets: Tensor, *, bfloat16: bool = False
 ) -> RowGradients:
-    tape = Tape(objective.parameters.values(), KERNELS, len(inputs))
+    tape = Tape(objective.parameters.values(), KERNELS, len(inputs), bfloat16=bfloat16)
     # The fused attention kernels have no rule for vmap.
     with sdpa_kernel(SDPBackend.MATH), objective.autocast(bfloat16):
-        losses = tape.run(objective.row_loss, inputs, targets)
+        losses = _losses(objective, tape, inputs, targets)
     with objective.autocast(False):
         uses = tape.backward(losses, objective.dtype)
         with torch.no_grad():
             forms = {
-                name: combine(uses.pop(id(p))) for name, p in objective.parameters.items() if id(p) in uses
+                name: combine(uses.pop(id(p)), bfloat16)
+                for name, p in objective.parameters.items()
+                if id(p) in uses
             }
-    written = sum(form.values.nbytes for form in forms.values() if isinstance(form, Stacked))
+    written = inputs.nbytes + sum(form.values.nbytes for form in forms.values() if isinstance(form, Stacked))
     return RowGradients(objective, forms, losses.detach().to(objective.dtype), tape.bytes + written)
+
+
+def bytes_per_row(objective: Objective, inputs: Tensor, targets: Tensor) -> float:
+    """Roughly the memory that each row of a microbatch takes, from passes over one of these rows and all."""
+
+    def measure(n: int) -> int:
+        saved: list[int] = []
+
+        def note(tensor: Tensor) -> Tensor:
+            saved.append(tensor.nbytes)
+            return tensor.detach()
+
+        # Only the tape sees frozen layers, and only autograd sees inside attention.
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            return row_gradients(objective, inputs[:n].clone(), targets[:n]).bytes + sum(saved)
+
+    return (measure(len(inputs)) - measure(1)) / (len(inputs) - 1)
+
+
+def _losses(objective: Objective, tape: Tape, inputs: Tensor, targets: Tensor) -> Tensor:
+    if objective.loss is not None or targets.dim() != 1:
+        return tape.run(objective.row_loss, inputs, targets)
+    # Cross-entropy keeps rows apart by itself, and under vmap it is rebuilt from a dozen operations.
+    return F.cross_entropy(tape.run(objective.model, inputs).squeeze(1), targets, reduction="none")

@@ -10,6 +10,8 @@ from typing import Protocol, Self, cast
 import torch
 from torch import Tensor
 
+from trainables.gradients.products import add_outer, per_row
+
 CHUNK = 4096
 
 
@@ -83,7 +85,7 @@ class Outer:
         if self.order:
             total.permute(self.order).add_((g.T @ a).view(self.shape))
         else:
-            total.view(g.shape[1], a.shape[1]).addmm_(g.T, a)
+            add_outer(total.view(g.shape[1], a.shape[1]), g, a)
 
     def only(self, keep: Tensor) -> Self:
         return replace(self, g=_only(self.g, keep), a=_only(self.a, keep))
@@ -91,8 +93,8 @@ class Outer:
     def dense(self) -> Tensor:
         return self.stacked().dense()
 
-    def stacked(self) -> Stacked:
-        return Stacked((self.g.mT @ self.a).view(len(self.g), *self.shape), self.order)
+    def stacked(self, bfloat16: bool = False) -> Stacked:
+        return Stacked(per_row(self.g.mT, self.a, bfloat16).view(len(self.g), *self.shape), self.order)
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ class Lookup:
         )
 
 
-def combine(uses: list[Form]) -> Form:
+def combine(uses: list[Form], bfloat16: bool) -> Form:
     """One form for all the uses of a parameter. Their norms cannot be taken apart: ‖a+b‖² ≠ ‖a‖²+‖b‖²."""
     form = uses[0]
     if len(uses) > 1:
@@ -147,7 +149,7 @@ def combine(uses: list[Form]) -> Form:
     if isinstance(form, Outer):
         _, places, n_in = form.a.shape
         if not ghost_is_cheaper(places, n_in, form.g.shape[2], form.g.device):
-            return form.stacked()
+            return form.stacked(bfloat16)
     return form
 
 
@@ -159,8 +161,8 @@ def ghost_is_cheaper(places: int, n_in: int, n_out: int, device: torch.device) -
 
 def _gram(x: Tensor) -> Tensor:
     wide = x.double()
-    # The floor is for float64 models, whose squares have no wider type to be safe from underflow in.
-    return wide @ wide.mT + x.shape[2] * torch.finfo(wide.dtype).tiny
+    # The floor keeps the scale finite when it is multiplied into a huge factor whose partner is zero.
+    return wide @ wide.mT + x.shape[2] * torch.finfo(x.dtype).tiny
 
 
 def _ghost(products: Tensor, dtype: torch.dtype) -> Tensor:

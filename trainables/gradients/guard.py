@@ -39,9 +39,7 @@ def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: 
         return _like(inputs, generator), _like(targets, generator)
 
     if objective.device.type == "meta":  # There are no values to compare.
-        return (
-            Verdict(None, fast.row_gradients(objective, *made_up()).bytes / N_ROWS) if try_fast else Verdict()
-        )
+        return Verdict(None, fast.bytes_per_row(objective, *made_up()) if try_fast else 0)
     with seeded(objective.device), _awakened(objective, generator), unchanged(model, by_value=True):
         x, y = _accepted(objective, *made_up())
         check_independence(model, x, made_up()[0])
@@ -76,9 +74,11 @@ def _accepted(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple[Te
                     objective.row_loss(*row)
             return x, y
         except Exception as error:
-            if is_out_of_memory(error) or isinstance(error, UserError):
+            if is_out_of_memory(error):
                 raise
             errors.append(error)
+    if isinstance(errors[0], UserError):
+        raise errors[0]
     raise UserError(
         f"The model and its loss fail on a made-up batch of one row, with {inputs.dtype} inputs of shape "
         f"{(1, *inputs.shape[1:])} and {targets.dtype} targets of shape {(1, *targets.shape[1:])}: "
@@ -102,7 +102,7 @@ def _awakened(objective: Objective, generator: torch.Generator) -> Iterator[None
 
 def _compare(objective: Objective, inputs: Tensor, targets: Tensor) -> Verdict:
     before = _host_generators()
-    size = fast.row_gradients(objective, inputs.clone(), targets).bytes / N_ROWS
+    size = fast.bytes_per_row(objective, inputs, targets)
     if _host_generators() != before:
         return Verdict("it draws from Python's or NumPy's generator, and each row needs its own draw")
     agrees = _agrees(objective, inputs, targets)

@@ -10,19 +10,19 @@ from contextlib import contextmanager
 import torch
 
 MIB = 2**20
-CPU_BYTES = 48 * MIB
-GPU_BYTES = 1024 * MIB
-MOST_ROWS = 2048
+# What a microbatch may take: bytes, and rows. The CPU's rows are a Poisson batch of 1,024 with room to spare.
+CPU_BUDGET = (256 * MIB, 1200)
+GPU_BUDGET = (1024 * MIB, 4800)
 
 
 def microbatch_for(bytes_per_row: float, parameter_bytes: int, device: torch.device) -> int:
-    """Few enough rows to stay near the CPU's cache, and enough to repay a pass over the parameters.
+    """As many rows as fit a fixed budget, and enough to repay a pass over the parameters.
 
     It is worked out, not timed, because the order of the additions must be the same in a seeded rerun.
     """
-    budget = CPU_BYTES * torch.get_num_threads() if device.type == "cpu" else GPU_BYTES
-    rows = int(max(budget, 4 * parameter_bytes) / max(bytes_per_row, 1))
-    return min(max(rows, 1), MOST_ROWS)
+    most_bytes, most_rows = CPU_BUDGET if device.type == "cpu" else GPU_BUDGET
+    rows = int(max(most_bytes, 4 * parameter_bytes) / max(bytes_per_row, 1))
+    return min(max(rows, 1), most_rows)
 
 
 def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:

@@ -14,6 +14,7 @@ from torch.nn import functional as F
 
 from trainables.gradients.convolution import conv1d, conv2d
 from trainables.gradients.forms import Form, Lookup, Outer, Stacked
+from trainables.gradients.products import affine
 from trainables.gradients.recurrent import RECURRENT
 from trainables.gradients.tape import Kernel, Tape
 
@@ -33,7 +34,7 @@ def linear(tape: Tape, input: Tensor, weight: Tensor, bias: Tensor | None = None
         yield bias, Stacked(g.sum(1) if g.shape[1] > 1 else g[:, 0])
 
     flat = x.flatten(0, -2)
-    output = tape.record(F.linear(flat, tape.value(weight), tape.value(bias)), rule, flat)
+    output = tape.record(affine(flat, tape.value(weight), tape.value(bias)), rule, flat)
     return tape.wrap(output.view(*x.shape[:-1], n_out))
 
 

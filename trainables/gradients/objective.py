@@ -30,6 +30,14 @@ class Objective:
         sizes = (sum(p.numel() for _, p in layer) for _, layer in layers)
         self.layer_sizes = tuple(size for size in sizes if size)
 
+    def check_parameters(self) -> None:
+        now = [id(p) for p in self.model.parameters() if p.requires_grad]
+        if now != [id(p) for p in self.parameters.values()]:
+            raise UserError(
+                "The model's trainable parameters have changed since training began, but the noise was "
+                "planned for the old ones. Freeze, replace and move layers before making the trainer."
+            )
+
     @property
     def device(self) -> torch.device:
         return next(iter(self.parameters.values())).device
@@ -39,6 +47,11 @@ class Objective:
         """Of norms and sums: never under float32, where rounding would exceed the sensitivity."""
         wide = any(p.dtype == torch.float64 for p in self.parameters.values())
         return torch.float64 if wide else torch.float32
+
+    @property
+    def underflow(self) -> float:
+        """The most that a squared norm can lose to underflow. It is added back, so no norm is too small."""
+        return sum(self.sizes) * torch.finfo(self.dtype).tiny
 
     def zeros(self) -> Tensor:
         return torch.zeros(sum(self.sizes), dtype=self.dtype, device=self.device)
@@ -63,4 +76,12 @@ class Objective:
                 f"The model returns a {type(outputs).__name__}, but cross-entropy needs a tensor of logits. "
                 "Return the logits alone, or pass a loss= that takes what the model returns."
             )
-        return (self.loss or F.cross_entropy)(outputs, targets).sum()
+        if self.loss is not None:
+            return self.loss(outputs, targets).sum()
+        try:
+            return F.cross_entropy(outputs, targets)
+        except IndexError as error:
+            raise UserError(
+                f"A label does not fit the model's output, of shape {tuple(outputs.shape)} for one row. The "
+                "output must be (rows, classes), and the classes numbered from 0."
+            ) from error

@@ -26,7 +26,7 @@ def add_clipped(
     summed = total.new_zeros(())
     for row, target in zip(inputs.split(1), targets.split(1), strict=True):
         gradient, loss = row_gradient(objective, row, target)
-        norm = gradient.square().sum().sqrt()
+        norm = (gradient.square().sum() + objective.underflow).sqrt()
         scale = factor(norm[None])[0]
         finite = norm.isfinite() & scale.isfinite()
         total += torch.where(finite, scale * gradient, 0)

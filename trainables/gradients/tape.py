@@ -42,8 +42,11 @@ class Entry:
 
 
 class Tape(TorchFunctionMode):
-    def __init__(self, parameters: Iterable[Tensor], kernels: Mapping[Any, Kernel], n_rows: int) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], kernels: Mapping[Any, Kernel], n_rows: int, *, bfloat16: bool
+    ) -> None:
         super().__init__()
+        self.bfloat16 = bfloat16
         self._parameters = {id(p): p for p in parameters}
         # The pass runs on aliases, so any gradient that reaches a real parameter went around the tape.
         self._aliases = {key: p.detach().requires_grad_() for key, p in self._parameters.items()}
@@ -53,7 +56,7 @@ class Tape(TorchFunctionMode):
         self._n_rows = n_rows
         self._level = 0
         self.bytes = 0
-        """Of what the kernels read and wrote."""
+        """Of every function's result, for all the rows."""
 
     def run(self, function: Callable[..., Tensor], *batches: Tensor) -> Tensor:
         """Apply `function` to each row of the batches, as batches of one."""
@@ -69,11 +72,14 @@ class Tape(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
+        result = NotImplemented
         if func in self._kernels and _functorch.current_level() == self._level:
             result = self._kernels[func](self, *args, **kwargs)
-            if result is not NotImplemented:
-                return result
-        return func(*self.per_row(args), **{key: self.per_row(value) for key, value in kwargs.items()})
+        if result is NotImplemented:
+            result = func(*self.per_row(args), **{key: self.per_row(value) for key, value in kwargs.items()})
+        if isinstance(result, Tensor) and _functorch.is_batchedtensor(result):
+            self.bytes += self._n_rows * result.nbytes
+        return result
 
     def per_row(self, value: Any) -> Any:
         """`value` with each trainable parameter in it replaced by its per-row view."""
@@ -115,7 +121,6 @@ class Tape(TorchFunctionMode):
             # Writing in place to a view would route its gradient around the edge that is kept here.
             output = output.clone()
         self._entries.append(Entry(get_gradient_edge(output), rule, saved, [x._version for x in saved]))
-        self.bytes += 2 * output.nbytes + sum(x.nbytes for x in saved)
         return output
 
     def backward(self, losses: Tensor, dtype: torch.dtype) -> dict[int, list[Form]]:

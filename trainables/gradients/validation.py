@@ -45,6 +45,8 @@ def _problems(layer: nn.Module) -> Iterator[str]:
         yield "rescales the entries that training rows look up, without noise. Build it with max_norm=None."
     if isinstance(layer, nn.DataParallel | nn.parallel.DistributedDataParallel):
         yield "spreads a batch over devices, out of reach of the clipping. Pass its .module instead."
+    if hasattr(layer, "autograd_grad_sample_hooks"):
+        yield "carries Opacus's hooks, which keep every row's gradient. Pass the model without make_private."
     for parameter in layer.parameters(recurse=False):
         if is_lazy(parameter):
             yield "has no shape yet. Call the model once on a made-up row before training it."

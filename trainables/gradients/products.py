@@ -1,0 +1,55 @@
+"""Matrix products, by the faster of torch's two CPU libraries. On AMD processors that is not its default."""
+
+import functools
+import os
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+# Under this many multiplications, oneDNN's setting up costs more than it saves.
+LEAST_WORK = 2**24
+
+
+def affine(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear` of a matrix. The result is differentiable in `x`, and needs a gradient if any input does."""
+    if not x.is_cpu or bias is None:
+        return F.linear(x, weight, bias)
+    # oneDNN's product has no backward pass, and a first layer needs none.
+    if not x.requires_grad and bias.requires_grad and _suits_onednn(x, weight):
+        return _onednn(x, weight.detach()).add_(bias)
+    if len(weight) < 16:
+        # MKL is twice as fast with the long side of a thin product along its vectors.
+        return torch.addmm(bias[:, None], weight, x.T).T.contiguous()
+    return F.linear(x, weight, bias)
+
+
+def add_outer(total: Tensor, g: Tensor, a: Tensor) -> None:
+    """total += gᵀa."""
+    if _suits_onednn(g.T, a.T):
+        total += _onednn(g.T, a.contiguous().T)
+    else:
+        total.addmm_(g.T, a)
+
+
+def per_row(x: Tensor, y: Tensor, bfloat16: bool) -> Tensor:
+    """x @ y for each row. It may round, since the norm is then taken of the very result that is summed."""
+    return (x.bfloat16() @ y.bfloat16()).to(x.dtype) if bfloat16 else x @ y
+
+
+def _onednn(x: Tensor, y: Tensor) -> Tensor:
+    """x·yᵀ."""
+    return torch.ops.mkldnn._linear_pointwise(x, y, None, "none", [], "")
+
+
+def _suits_onednn(x: Tensor, y: Tensor) -> bool:
+    ordinary = x.is_cpu and x.dtype == y.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return ordinary and x.numel() * len(y) >= LEAST_WORK and _has_onednn()
+
+
+@functools.cache
+def _has_onednn() -> bool:
+    # These would have it round to bfloat16 after the norms are taken.
+    rounds = {"ONEDNN_DEFAULT_FPMATH_MODE", "DNNL_DEFAULT_FPMATH_MODE"} & os.environ.keys()
+    wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return wide and not rounds and hasattr(torch.ops.mkldnn, "_linear_pointwise")
