@@ -19,7 +19,9 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    return unicodedata.normalize("NFKC", tidy(text)).casefold().replace("’", "'")
+    text = unicodedata.normalize("NFKC", tidy(text)).casefold().replace("’", "'")
+    # Spreadsheets and pandas drop the leading zeros of a code.
+    return text.lstrip("0") or "0" if text.isdecimal() else text
 
 
 def listed(names: Iterable[str], most: int = 5) -> str:

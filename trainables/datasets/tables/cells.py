@@ -24,6 +24,16 @@ def may_contain(cells: pa.ChunkedArray, text: bytes) -> bool:
     return any(text in buffer.to_pybytes() for buffer in buffers if buffer is not None)
 
 
+def translated(cells: pa.ChunkedArray, table: bytes) -> pa.ChunkedArray:
+    """With ASCII characters swapped by `bytes.translate`, again on the raw buffers."""
+    chunks = []
+    for chunk in cells.chunks:
+        validity, offsets, text = chunk.buffers()
+        buffers = [validity, offsets, pa.py_buffer(text.to_pybytes().translate(table) if text else b"")]
+        chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset))
+    return pa.chunked_array(chunks, cells.type)
+
+
 def distinct(cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
     """The different texts in a column, and each row's position among them. An empty cell is ""."""
     encoded = cells.cast(pa.string()).fill_null("").combine_chunks().dictionary_encode()

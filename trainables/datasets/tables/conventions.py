@@ -50,11 +50,10 @@ class Parser:
             differ = np.isfinite(first) & np.isfinite(second) & (first != second)
             values = np.where(differ, np.inf, np.where(np.isinf(first), second, first))
         if (unread := np.isinf(values)).any():
-            row, others = int(unread.argmax()), int(unread.sum()) - 1
+            row = int(unread.argmax())
             raise UserError(
                 f"{sheet.place(row)}: {shortened(str(cells[row]))!r} in the column {self.name!r} "
                 + self._fault(cells.slice(row, 1), convention)
-                + (f" The column has {others:,} more like it." if others else "")
             )
         return values
 

@@ -1,6 +1,7 @@
 """CSV, TSV and their relatives. Arrow reads the cells; Python's reader mends rows and finds line numbers."""
 
 import csv
+import functools
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,11 +16,13 @@ from trainables.datasets.spelling import fold
 from trainables.datasets.tables.cells import MISSING, may_contain
 from trainables.datasets.tables.header import Header, find_header
 from trainables.datasets.tables.sheet import Sheet, check_names
-from trainables.datasets.tables.text import read_utf8
+from trainables.datasets.tables.text import Text, read_utf8
 from trainables.errors import UserError
 from trainables.task import DatasetSpec
 
-BLOCK_BYTES = 2**23
+# Arrow is twice as fast on blocks that fit in cache, but a row must fit in one.
+BLOCK_BYTES = 2**20
+LONGEST_ROW_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,12 @@ class Body:
     """The text of a table, with what is needed to find the rows in it."""
 
     title: str
-    content: bytes
+    content: Text
     header: Header
+
+    @functools.cached_property
+    def has_quotes(self) -> bool:
+        return self.content.find(b'"', self.header.size) >= 0
 
     def records(self) -> Iterator[tuple[int, str, list[str]]]:
         """Each row's first line number, text and fields. Like Arrow, this skips empty lines."""
@@ -37,7 +44,7 @@ class Body:
         pending: list[str] = []
 
         def lines() -> Iterator[str]:
-            for line in io.TextIOWrapper(stream, "utf-8", newline=""):
+            for line in io.TextIOWrapper(stream, "utf-8-sig", newline=""):
                 pending.append(line)
                 yield line
 
@@ -90,7 +97,7 @@ def read_delimited(path: Path, spec: DatasetSpec, anchors: Sequence[str], least:
     check_names(path.name, header.names)
     body = Body(path.name, content, header)
     columns = _columns(body, spec)
-    if b'"' in content and any(may_contain(cells, b"\n") or may_contain(cells, b"\r") for cells in columns):
+    if body.has_quotes and any(may_contain(cells, b"\n") or may_contain(cells, b"\r") for cells in columns):
         for _ in body.records():
             pass
 
@@ -118,14 +125,15 @@ def _columns(body: Body, spec: DatasetSpec) -> list[pa.ChunkedArray]:
     # Blanking the usual spellings here lets most columns of numbers be converted in one step.
     markers = (MISSING | set(map(fold, spec.missing))) - set(map(fold, declared))
     nulls = {"", *(case(marker) for marker in markers for case in (str.lower, str.upper))}
+    if spec.label is None:
+        # A row to predict that is all NA is still owed an answer, so it must not pass for an empty one.
+        nulls = {""}
 
-    def parse(text: pa.Buffer) -> list[pa.ChunkedArray]:
+    def parse(text: pa.Buffer, block_size: int) -> list[pa.ChunkedArray]:
         return pyarrow.csv.read_csv(
             text,
-            pyarrow.csv.ReadOptions(column_names=names, block_size=BLOCK_BYTES),
-            pyarrow.csv.ParseOptions(
-                delimiter=body.header.delimiter, newlines_in_values=b'"' in body.content
-            ),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block_size, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=body.header.delimiter, newlines_in_values=body.has_quotes),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
                 null_values=sorted(nulls),
@@ -135,16 +143,16 @@ def _columns(body: Body, spec: DatasetSpec) -> list[pa.ChunkedArray]:
         ).columns
 
     try:
-        return parse(pa.py_buffer(body.content).slice(body.header.size))
+        return parse(pa.py_buffer(body.content).slice(body.header.size), max(BLOCK_BYTES, 2**11 * len(names)))
     except pa.ArrowInvalid:
         mended = body.mended()
     if not mended:
         raise UserError(f"{body.title} has a header but no rows.")
     try:
-        return parse(pa.py_buffer(mended))
+        return parse(pa.py_buffer(mended), LONGEST_ROW_BYTES)
     except pa.ArrowInvalid as error:
         raise UserError(
-            f"Cannot read {body.title}: {error}. A row may hold {BLOCK_BYTES >> 20} MiB."
+            f"Cannot read {body.title}: {error}. A row may hold {LONGEST_ROW_BYTES >> 20} MiB."
         ) from None
 
 

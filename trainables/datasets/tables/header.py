@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from trainables.datasets.spelling import tidy
 from trainables.datasets.tables.sheet import name_key, no_column
+from trainables.datasets.tables.text import Text
 from trainables.errors import UserError
 from trainables.task import DatasetSpec
 
@@ -29,7 +30,7 @@ class Header:
         return sum(map(bool, self.names))
 
 
-def find_header(title: str, content: bytes, spec: DatasetSpec, anchors: Sequence[str], least: int) -> Header:
+def find_header(title: str, content: Text, spec: DatasetSpec, anchors: Sequence[str], least: int) -> Header:
     """The first line that names one of the `anchors` and is wider than any title above it.
 
     The table is known to have `least` columns or more.
@@ -65,7 +66,9 @@ def find_header(title: str, content: bytes, spec: DatasetSpec, anchors: Sequence
 
 def _readings(lines: list[bytes], start: int, delimiter: str | None) -> Iterator[Header]:
     for mark in delimiter or DELIMITERS:
-        text = (line.decode(errors="replace") for line in itertools.islice(lines, start, None))
+        text = (
+            line.decode(errors="replace").lstrip("\ufeff") for line in itertools.islice(lines, start, None)
+        )
         reader = csv.reader(text, delimiter=mark, skipinitialspace=True)
         try:
             names = next(reader, [])

@@ -15,6 +15,9 @@ from trainables.datasets.tables.sheet import Sheet
 from trainables.schema import Record
 from trainables.task import DatasetSpec
 
+ROWS_AT_ONCE = 2**16
+STRIP = 2**12
+
 
 class Quantity(Record):
     """The input (value clipped to [low, high] − mean) / std. `flag` adds one that is 1 where missing."""
@@ -82,22 +85,28 @@ class Layout(Record):
     def rows(self, sheet: Sheet, targets: np.ndarray) -> TableRows:
         quantities = [column for column in self.columns if isinstance(column, Quantity)]
         categories = [column for column in self.columns if isinstance(column, Category)]
-        numbers = np.empty((sum(1 + column.flag for column in quantities), len(sheet)), dtype=np.float32)
-        slots = np.empty((len(categories), len(sheet)), dtype=np.int32)
-        width = 0
-        for column in quantities:
-            values = self._parser(column).read(sheet, column.convention)
-            absent = np.isnan(values)
-            values = np.where(absent, column.fill, values.clip(column.low, column.high))
-            numbers[width] = (values - column.mean) / column.std
-            if column.flag:
-                numbers[width + 1] = absent
-            width += 1 + column.flag
-        for index, category in enumerate(categories):
-            slots[index] = width + self._positions(category, sheet)
-            width += len(category.categories) + 1
-        by_row = [torch.from_numpy(by_column).T.contiguous() for by_column in (numbers, slots)]
-        return TableRows(by_row[0], by_row[1], torch.from_numpy(targets), width)
+        starts = np.cumsum(
+            [sum(1 + c.flag for c in quantities), *(len(c.categories) + 1 for c in categories)]
+        )
+        numbers = np.empty((len(sheet), starts[0]), dtype=np.float32)
+        slots = np.empty((len(sheet), len(categories)), dtype=np.int32)
+        done = 0
+        for part in sheet.parts(ROWS_AT_ONCE):
+            rows = slice(done, done := done + len(part))
+            _fill(numbers[rows], [values for column in quantities for values in self._inputs(column, part)])
+            _fill(slots[rows], [self._positions(c, part) + starts[i] for i, c in enumerate(categories)])
+        return TableRows(
+            torch.from_numpy(numbers), torch.from_numpy(slots), torch.from_numpy(targets), int(starts[-1])
+        )
+
+    def _inputs(self, column: Quantity, sheet: Sheet) -> list[np.ndarray]:
+        values = np.require(self._parser(column).read(sheet, column.convention), requirements="W")
+        absent = np.isnan(values)
+        values.clip(column.low, column.high, out=values)
+        values[absent] = column.fill
+        values -= column.mean
+        values /= column.std
+        return [values.astype(np.float32), *([absent] if column.flag else [])]
 
     def _parser(self, column: Quantity) -> Parser:
         return Parser(column.name, column.type, self.missing, column.format)
@@ -108,3 +117,11 @@ class Layout(Record):
         absent = vocabulary.find("", other)
         found = [vocabulary.find(text, absent if is_missing(text, self.missing) else other) for text in texts]
         return np.array(found, dtype=np.int32)[codes]
+
+
+def _fill(matrix: np.ndarray, columns: list[np.ndarray]) -> None:
+    # A strip at a time, so that it stays in cache while every column is written to it.
+    for start in range(0, len(matrix), STRIP):
+        strip = matrix[start : start + STRIP]
+        for index, column in enumerate(columns):
+            strip[:, index] = column[start : start + STRIP]

@@ -7,11 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trainables.datasets.tables.cells import is_text, may_contain, values_only
+from trainables.datasets.tables.cells import is_text, may_contain, translated, values_only
 
 CONVENTIONS = ("point", "comma")
-MARKS = {"point": (".", ","), "comma": (",", ".")}
-GAPS = " '’\xa0\u202f\u2009"
+SWAP_MARKS = bytes.maketrans(b".,", b",.")
+GAPS = ", '’\xa0\u202f\u2009"
+# The last form is the Indian one: 12,34,567.
+WHOLE = rf"\d+|[1-9]\d{{0,2}}([{GAPS}]\d{{3}})+|[1-9]\d?([{GAPS}]\d\d)+[{GAPS}]\d{{3}}"
+NUMBER = rf"^[+-]?(({WHOLE})(\.\d*)?|\.\d+)(e[+-]?\d+)?$"
 REWRITES = (
     (r"^['=]\"?|^(us|r|c|a)\$|\p{Sc}|^(usd|eur|gbp|chf)|(usd|eur|gbp|chf)$|%", ""),
     (r"^[\s\p{Z}]+|[\s\p{Z}]+$", ""),
@@ -25,39 +28,44 @@ def parse(cells: pa.ChunkedArray, convention: str, markers: Collection[str]) -> 
     """Each cell's number: NaN where it is missing, and infinite where it cannot be read."""
     values = _parse(cells, convention, markers) if is_text(cells) else _floats(cells)
     for marker in markers:
-        with contextlib.suppress(ValueError):
-            values = np.where(values == float(marker), np.nan, values)
+        # A marker such as -999 also stands for -999.0, and for a number in a typed file.
+        if np.isfinite(number := _parse(pa.chunked_array([[marker]]), convention, ())[0]):
+            values = np.where(values == number, np.nan, values)
     return values
 
 
 def _parse(cells: pa.ChunkedArray, convention: str, markers: Collection[str]) -> np.ndarray:
-    point, thousands = MARKS[convention]
+    def with_point(text: pa.ChunkedArray) -> pa.ChunkedArray:
+        return text if convention == "point" else translated(text, SWAP_MARKS)
+
     # Each attempt reads more spellings than the one before it, more slowly, and agrees with it on the rest.
-    for prepare in (lambda: cells, lambda: values_only(cells, markers)):
-        text = prepare()
-        if convention == "point" or not may_contain(text, thousands.encode()):
-            with contextlib.suppress(pa.ArrowInvalid):
-                return _floats(text if point == "." else pc.replace_substring(text, point, "."))
-    values = _grouped(text, convention)
-    if (unread := np.isinf(values)).any():
+    # A failed attempt is slow, and a thousands separator is sure to fail the first two.
+    is_plain = not may_contain(cells, b"," if convention == "point" else b".")
+    if is_plain:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _floats(with_point(cells))
+    text = with_point(values_only(cells, markers))
+    if is_plain:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _floats(text)
+    values = _grouped(text)
+    unread = np.isinf(values)
+    if unread.any():
+        unread[unread] = pc.match_substring_regex(text.filter(pa.array(unread)), r"[^\d.,-]|-$").to_numpy()
+    if unread.any():
         decorated = text.filter(pa.array(unread))
-        divisor = np.where(pc.match_substring(decorated, "%").to_numpy(), 100, 1)
+        is_percentage = pc.match_substring(decorated, "%").to_numpy()
         for pattern, replacement in REWRITES:
             decorated = pc.replace_substring_regex(decorated, pattern, replacement)
-        values[unread] = _grouped(decorated, convention) / divisor
+        values[unread] = _grouped(decorated) / np.where(is_percentage, 100, 1)
     return values
 
 
-def _grouped(text: pa.ChunkedArray, convention: str) -> np.ndarray:
-    point, thousands = MARKS[convention]
-    gap = f"[{thousands}{GAPS}]"
-    # The last form is the Indian one: 12,34,567.
-    whole = rf"\d+|[1-9]\d{{0,2}}({gap}\d{{3}})+|[1-9]\d?({gap}\d\d)+{gap}\d{{3}}"
-    readable = pc.match_substring_regex(text, rf"^[+-]?(({whole})([{point}]\d*)?|[{point}]\d+)(e[+-]?\d+)?$")
-    text = pc.if_else(readable, text, "inf")
-    for old, new in (*((mark, "") for mark in thousands + GAPS), (point, ".")):
-        if old != new and may_contain(text, old.encode()):
-            text = pc.replace_substring(text, old, new)
+def _grouped(text: pa.ChunkedArray) -> np.ndarray:
+    text = pc.if_else(pc.match_substring_regex(text, NUMBER), text, "inf")
+    for gap in GAPS:
+        if may_contain(text, gap.encode()):
+            text = pc.replace_substring(text, gap, "")
     return _floats(text).copy()
 
 

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -32,6 +32,7 @@ class Sheet:
     kept: np.ndarray
     delimiter: str | None = None
     warnings: tuple[str, ...] = ()
+    first: int = 0
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self.kept))
@@ -41,8 +42,18 @@ class Sheet:
         kept[np.flatnonzero(self.kept)[rows]] = True
         return replace(self, kept=kept)
 
+    def parts(self, size: int) -> Iterator[Self]:
+        """Consecutive runs of rows, without a copy. Work on a short run stays in cache."""
+        for start in range(0, len(self.kept), size):
+            yield replace(
+                self,
+                cells={name: cells.slice(start, size) for name, cells in self.cells.items()},
+                kept=self.kept[start : start + size],
+                first=self.first + start,
+            )
+
     def place(self, row: int) -> str:
-        return f"{self.title}, {self.locate(int(np.flatnonzero(self.kept)[row]))}"
+        return f"{self.title}, {self.locate(self.first + int(np.flatnonzero(self.kept)[row]))}"
 
     def name(self, wanted: str) -> str:
         """This sheet's spelling of a column's name."""
@@ -55,9 +66,7 @@ class Sheet:
 
     def column(self, wanted: str) -> pa.ChunkedArray:
         """The cells in use, as text or, where the file stores numbers, as numbers."""
-        cells = self.cells[self.name(wanted)]
-        if self._mask is not None:
-            cells = cells.filter(self._mask)
+        cells = self._in_use(self.name(wanted))
         if pa.types.is_dictionary(cells.type):
             cells = cells.cast(cells.type.value_type)
         if pa.types.is_duration(cells.type):
@@ -73,6 +82,20 @@ class Sheet:
                 f"In {self.title}, the column {wanted!r} holds {cells.type}, not numbers, text or dates. "
                 "Add it to dataset.ignore, or split it into plain columns."
             ) from None
+
+    def _in_use(self, name: str) -> pa.ChunkedArray:
+        if self._mask is None:
+            return self.cells[name]
+        if 2 * len(self) > len(self.kept):
+            return self.cells[name].filter(self._mask)
+        # The validation rows are few, and are asked for again and again.
+        if name not in self._samples:
+            self._samples[name] = pa.chunked_array([self.cells[name].filter(self._mask).combine_chunks()])
+        return self._samples[name]
+
+    @functools.cached_property
+    def _samples(self) -> dict[str, pa.ChunkedArray]:
+        return {}
 
     @functools.cached_property
     def _mask(self) -> pa.Array | None:

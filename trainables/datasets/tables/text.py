@@ -2,9 +2,13 @@
 
 import codecs
 import gzip
+import mmap
 import re
 import zlib
 from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
 
 from trainables.datasets.files import check_size
 from trainables.datasets.spelling import shortened
@@ -29,30 +33,53 @@ NOT_TEXT = {
 NOT_WESTERN = re.compile(rb"[\x81-\x84\x86-\x89\x8b\x8d-\x90\x98\x9b\x9d\x9f]|[\x80-\xff]{4}")
 
 
-def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The file's text, and any warnings."""
+Text = bytes | mmap.mmap
+
+
+def read_utf8(path: Path, encoding: str | None) -> tuple[Text, list[str]]:
+    """The file's text, which may begin with a byte-order mark, and any warnings."""
+    check_size(path.name, path.stat().st_size)
+    if encoding in (None, "utf-8") and (mapped := _mapped(path)):
+        return mapped, []
     content = _read(path)
     for start, kind in NOT_TEXT.items():
         if content.startswith(start):
             raise UserError(f"{path.name} is {kind}.")
     encoding = _marked(content) or encoding
     warnings: list[str] = []
-    if encoding and not (encoding == "utf-8" and content.isascii()):
+    if encoding:
         content = _transcoded(path, content, encoding)
-    elif not content.isascii():
-        try:
-            content.decode()
-        except UnicodeDecodeError:
-            content, warnings = _from_legacy(path, content)
-    if b"\0" in content:
-        raise UserError(f"{path.name} is not a text table: it holds zero bytes. Save it as CSV or Parquet.")
-    while content.startswith(codecs.BOM_UTF8):
-        content = content[len(codecs.BOM_UTF8) :]
+    elif not _is_utf8(content):
+        content, warnings = _from_legacy(path, content)
+    if (zero := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, zero) + 1
+        raise UserError(
+            f"{path.name}, line {line:,} holds a NUL byte, which text does not. Remove it, "
+            "or save the table as CSV or Parquet."
+        )
     return content.removesuffix(b"\x1a"), warnings
 
 
+def _mapped(path: Path) -> mmap.mmap | None:
+    """The file itself, with no copy in memory, if it is plain UTF-8."""
+    try:
+        with path.open("rb") as file:
+            content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except (OSError, ValueError):
+        return None
+    return content if content.find(b"\0") < 0 and content[-1:] != b"\x1a" and _is_utf8(content) else None
+
+
+def _is_utf8(content: Text) -> bool:
+    ends = pa.py_buffer(np.array([0, len(content)], dtype=np.int64))
+    try:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(content)]).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
 def _read(path: Path) -> bytes:
-    check_size(path.name, path.stat().st_size)
     content = path.read_bytes()
     if not content.startswith(b"\x1f\x8b"):
         return content
