@@ -123,6 +123,11 @@ def view(tape: Tape, input: Tensor, *shape: Any, **named: Any) -> Any:
     return input.reshape(*shape)
 
 
+def empty(tape: Tape, *args: Any, **kwargs: Any) -> Any:
+    """One for each row, so that it can be filled with each row's own draw, as stochastic depth does."""
+    return tape.wrap(tape.unwrap(torch.empty(*args, **kwargs)).clone())
+
+
 KERNELS: dict[Any, Kernel] = {
     F.linear: linear,
     F.conv1d: conv1d,
@@ -131,5 +136,6 @@ KERNELS: dict[Any, Kernel] = {
     F.layer_norm: layer_norm,
     F.embedding: embedding,
     Tensor.view: view,
+    torch.empty: empty,
     **RECURRENT,
 }

@@ -314,6 +314,8 @@ def test_scripted_layer(matches_loop):
         ("flat", lambda: through(nn.Sequential(dense(), nn.Dropout(0.5), dense()))),
         ("flat", lambda: Net(lambda m, x: m.a(x) * torch.randn_like(x), a=dense())),
         ("image", lambda: through(nn.Sequential(conv(), nn.Dropout(0.5, inplace=True), nn.Dropout2d()), 144)),
+        ("flat", lambda: Net(lambda m, x: m.a(x) * torch.empty(len(x), 1).uniform_(), a=dense())),
+        ("sequence", lambda: recurrent(nn.LSTM(N, 4, 2, batch_first=True, dropout=0.5), 4)),
         ("tokens", lambda: transformer(dropout=0.3)),
     ],
 )
