@@ -30,7 +30,12 @@ def cnn(input_shape: tuple[int, ...], n_classes: int, *, width: int = 16) -> nn.
     channels, _, _ = _image("cnn", input_shape, smallest=8)
     layers: list[nn.Module] = []
     for wider in (width, 2 * width, 2 * width, 4 * width):
-        layers += [_kaiming(nn.Conv2d(channels, wider, 3, padding=1)), nn.ReLU(), nn.AvgPool2d(2)]
+        conv = _kaiming(nn.Conv2d(channels, wider, 3, padding=1))
+        if layers:
+            # Averaging four rectified pixels keeps their shared mean and halves the rest. Filters that are
+            # centred and doubled undo both, and learn sooner under noise.
+            conv.weight.data = 2 * (conv.weight.data - conv.weight.data.mean((1, 2, 3), keepdim=True))
+        layers += [conv, nn.ReLU(), nn.AvgPool2d(2)]
         channels = wider
     layers[-1] = nn.AdaptiveAvgPool2d(1)
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels, n_classes))
