@@ -1,0 +1,1 @@
+"""Sweep files: reading and checking them, the spaces that they describe, and the bundled presets."""

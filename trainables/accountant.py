@@ -4,10 +4,8 @@ import math
 from dataclasses import replace
 from functools import lru_cache
 
-import numpy as np
-from scipy.special import log_ndtr, ndtr
-
 from trainables.errors import UserError
+from trainables.estimates import estimate_sigma
 from trainables.plan import Plan
 from trainables.pld import Pld
 from trainables.step_loss import step_plds
@@ -97,20 +95,6 @@ def solve_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
             sigma = _round_up(math.sqrt(too_small * enough))
             if sigma >= enough:
                 return enough
-
-
-def estimate_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
-    """A quick guess at σ from the central limit theorem (Bu et al. 2020). Not a guarantee."""
-    mu = np.geomspace(1e-6, 100, 400)
-    deltas = ndtr(mu / 2 - epsilon / mu) - np.exp(epsilon + log_ndtr(-mu / 2 - epsilon / mu))
-    allowed = np.interp(math.log(delta), np.log(np.maximum(deltas, 1e-300)), np.log(mu))
-    sigmas = np.geomspace(MOST_SIGMA, LEAST_SIGMA, 200)
-    factors = np.array([max(plan.sigma_in(e + 1) / plan.sigma, 1e-30) for e in range(epochs)])
-    precision = np.minimum(np.outer(sigmas, factors) ** -2.0, 200)
-    # The second term is the unsampled Gaussian, which the first exceeds when q is large.
-    per_step = np.minimum(plan.q**2 * np.expm1(precision), precision)
-    spent = np.log(plan.steps_per_epoch * per_step.sum(axis=1)) / 2
-    return float(np.exp(np.interp(allowed, spent, np.log(sigmas))))
 
 
 def _round_up(value: float) -> float:

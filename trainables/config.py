@@ -38,7 +38,7 @@ Retention = Annotated[float, Field(ge=0, lt=1), NUMERIC]
 
 
 class RunConfig(Record):
-    """One run. Settings that the method does not use are ignored, and are None in `settings()`.
+    """One run. Settings that the method does not use are ignored.
 
     Give `sigma`, or `epsilon` to have σ solved for `epochs` epochs. With both, `epsilon` is a cap that the
     run is refused for exceeding.
@@ -80,19 +80,6 @@ class RunConfig(Record):
     def private(self) -> bool:
         return METHODS[self.method].private
 
-    @property
-    def noise_decay(self) -> float:
-        if not METHODS[self.method].decays:
-            return 0.0
-        return _DEFAULT_DECAY[self.schedule] if self.decay is None else self.decay
-
-    def settings(self) -> dict[str, Any]:
-        """Every setting as it takes effect."""
-        values = self.model_dump() | {"decay": self.noise_decay}
-        if self.p is None and self.p_fraction is None:
-            values["p_fraction"] = _DEFAULT_P_FRACTION
-        return {name: value if applies(name, values) else None for name, value in values.items()}
-
     def blocks(self, layer_sizes: Sequence[int]) -> tuple[int, ...]:
         """The lengths of the runs of parameters that each get a projection matrix."""
         if not METHODS[self.method].projects:
@@ -116,7 +103,7 @@ class RunConfig(Record):
             n=n,
             batch_size=self.batch_size,
             sigma=self.sigma or 1.0,
-            decay=self.noise_decay,
+            decay=noise_decay(self.method, self.schedule, self.decay),
             schedule=self.schedule,
             dimensions=_shares(p, blocks),
         )
@@ -134,9 +121,27 @@ class RunConfig(Record):
         if spent > self.epsilon:
             raise UserError(
                 f"{self.epochs} epochs at sigma {self.sigma:g} on {n:,} rows cost ε = {spent:.6g}, over the "
-                f"budget of {self.epsilon:g}. Leave sigma out (or set it to auto) to have it solved."
+                f"budget of {self.epsilon:g}. Raise epsilon, or set sigma to auto to have it solved."
             )
         return plan
+
+
+DEFAULTS = {name: field.default for name, field in RunConfig.model_fields.items()}
+
+
+def effective(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every setting of a run as it takes effect, and None for those that have none."""
+    values = {name: given.get(name, default) for name, default in DEFAULTS.items()}
+    values["decay"] = noise_decay(values["method"], values["schedule"], values["decay"])
+    if values["p"] is None and values["p_fraction"] is None:
+        values["p_fraction"] = _DEFAULT_P_FRACTION
+    return {name: value if applies(name, values) else None for name, value in values.items()}
+
+
+def noise_decay(method: str, schedule: str, decay: float | None) -> float:
+    if not METHODS[method].decays:
+        return 0.0
+    return _DEFAULT_DECAY[schedule] if decay is None else decay
 
 
 def applies(name: str, values: Mapping[str, Any]) -> bool:

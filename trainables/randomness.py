@@ -15,14 +15,18 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
 from torch import Tensor
 
+from trainables.gradients.hardware import send
+
 # Pairs of normals made at a time, so that the work stays in the CPU's cache.
 _CHUNK = 2**15
 
 
 class Randomness:
-    def __init__(self, seed: int | None) -> None:
+    def __init__(self, seed: int | None, purpose: str = "training") -> None:
         self.seeded = seed is not None
-        key = hashlib.sha256(f"d2p2 {seed}".encode()).digest() if self.seeded else secrets.token_bytes(32)
+        key = (
+            hashlib.sha256(f"{purpose} {seed}".encode()).digest() if self.seeded else secrets.token_bytes(32)
+        )
         self._aes = algorithms.AES(key)
         self.draws = 0  # each draw has a nonce of its own, so this count is the whole state
 
@@ -47,7 +51,7 @@ class Randomness:
 
     def _box_muller(self, out: Tensor) -> None:
         pairs = out.shape[1]
-        words = torch.from_numpy(self._words(pairs + -(-pairs // 2))).to(out.device, non_blocking=True)
+        words = send(torch.from_numpy(self._words(pairs + -(-pairs // 2))), out.device)
         # The radius takes 64 bits, which carries the tail past 9σ; torch's own float32 normals end at 5.8σ.
         radius = words[:pairs].to(out.dtype).abs_().clamp_(min=0.5).mul_(2.0**-63).log_().mul_(-2).sqrt_()
         angle = words[pairs:].view(torch.int32)[:pairs].to(out.dtype).mul_(math.pi * 2.0**-31)

@@ -52,24 +52,33 @@ class PrivateTrainer:
     @property
     def sigma(self) -> float | None:
         """The noise multiplier of the first epoch, as given or as solved."""
-        return self._plan.sigma if self._config.private else None
+        return self.plan.sigma if self._config.private else None
+
+    @property
+    def p(self) -> int | None:
+        """The dimension that the sum is projected to, over all layers."""
+        return sum(self.plan.dimensions) or None
 
     @property
     def epsilon(self) -> float:
         """The ε spent by the steps so far; infinite for `sgd`."""
-        return self._spent(self._plan)
+        return self._spent(self.plan, self._steps)
 
     @property
     def epsilon_nominal(self) -> float:
         """ε as the paper reckons it, ignoring that projection can lengthen a gradient. Not a guarantee."""
-        return self._spent(nominal(self._plan))
+        return self._spent(nominal(self.plan), self._steps)
+
+    def epsilon_after(self, epochs: int) -> float:
+        """What `epsilon` will be after this many epochs in all."""
+        return self._spent(self.plan, epochs * self.plan.steps_per_epoch)
 
     def epoch(self, dataset: Any) -> float:
         """Take ceil(n/B) steps on Poisson batches of `dataset`, and return their mean loss.
 
         `dataset` is a pair of tensors, or a torch `Dataset` of (input, target) pairs.
         """
-        rows, plan = as_rows(dataset), self._plan
+        rows, plan = as_rows(dataset), self.plan
         if len(rows) != plan.n:
             raise UserError(
                 f"The dataset has {len(rows):,} rows, but ε is accounted for n = {plan.n:,}. "
@@ -129,7 +138,8 @@ class PrivateTrainer:
         self._steps, self._mechanism.random.draws = state["counts"].tolist()
 
     @property
-    def _plan(self) -> Plan:
+    def plan(self) -> Plan:
+        """The sampling and noise that both the steps and the accountant follow."""
         return self._mechanism.plan
 
     @property
@@ -138,7 +148,7 @@ class PrivateTrainer:
 
     def _step(self, rows: Rows, indices: Tensor) -> Tensor:
         config = self._config
-        epoch = self._steps // self._plan.steps_per_epoch + 1
+        epoch = self._steps // self.plan.steps_per_epoch + 1
         if config.epsilon is not None and epoch > config.epochs:
             raise UserError(
                 f"The budget ε = {config.epsilon:g} was planned for {config.epochs} epochs, and they are done. "
@@ -153,13 +163,13 @@ class PrivateTrainer:
         self._optimizer.update(total, self._steps)
         return loss
 
-    def _spent(self, plan: Plan) -> float:
+    def _spent(self, plan: Plan, steps: int) -> float:
         if not self._config.private:
             return math.inf
-        return accountant(plan, self._config.delta).after_steps(self._steps)
+        return accountant(plan, self._config.delta).after_steps(steps)
 
     def _signature(self) -> Tensor:
-        plan = self._plan
+        plan = self.plan
         noise = [self._config.private, plan.sigma, plan.decay, plan.sigma_in(2)]
         return torch.tensor([plan.n, plan.batch_size, *noise, *plan.dimensions], dtype=torch.float64)
 

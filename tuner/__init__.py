@@ -1,0 +1,19 @@
+"""Sweeps: run one, reopen one, and take its front."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tuner.driver import run
+    from tuner.sweep import Sweep, load
+
+__all__ = ["Sweep", "load", "run"]
+
+# Names load on first use, so that `d2p2 --help` waits for neither pandas nor torch.
+_MODULES = {"Sweep": "sweep", "load": "sweep", "run": "driver"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,174 @@
+"""The sweep file's schema."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    JsonValue,
+    PlainSerializer,
+    PlainValidator,
+    create_model,
+    model_validator,
+)
+
+from search_spaces.entries import Choice, Entry, entry
+from trainables.config import Count, Delta, Epochs, Epsilon, Positive, RunConfig
+from trainables.recipe import Seed, is_auto, without_aliases
+from trainables.schema import NUMERIC, Record, spelled
+from trainables.speed import Speed
+from trainables.task import Task, Text
+
+FORMAT = 1
+DEFAULT_WINDOW = (0.5, 8.0)
+DEFAULT_TRIALS = 40
+MODEL_PREFIX = "model."
+SEARCHES = ("pareto", "per-method", "grid", "random")
+# Every setting of a run can be searched, but for the two that all trials of a sweep share.
+SETTINGS = tuple(name for name in RunConfig.model_fields if name not in ("delta", "epochs"))
+
+
+def _entry_of(kind: Any) -> Any:
+    return Annotated[
+        Any, PlainValidator(lambda value: entry(value, kind)), PlainSerializer(lambda e: e and e.written())
+    ]
+
+
+def _kind(name: str) -> Any:
+    """The type of a run's setting, with its checks and without None."""
+    info = RunConfig.model_fields[name]
+    kinds = get_args(info.annotation)
+    return kinds[0] if type(None) in kinds else info.rebuild_annotation()
+
+
+class _SpaceBase(Record):
+    model: dict[str, _entry_of(JsonValue)] = Field(default_factory=dict)  # type: ignore[valid-type]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spellings(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return {} if values is None else values
+        values = without_aliases(values)
+        if is_auto(values.get("sigma")):
+            del values["sigma"]
+        for key in [key for key in values if str(key).startswith(MODEL_PREFIX)]:
+            values["model"] = {**values.get("model", {}), key.removeprefix(MODEL_PREFIX): values.pop(key)}
+        if "p" in values and "p_fraction" in values:
+            raise ValueError("p and p_fraction say the same thing. Keep one.")
+        if "sigma" in values and "epsilon" in values:
+            raise ValueError("sigma is solved for epsilon, so they cannot both be searched. Keep one.")
+        return values
+
+    def given(self) -> dict[str, Entry]:
+        """The entries that the user wrote. A model's arguments are named `model.NAME`."""
+        settings = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+        return settings | {MODEL_PREFIX + name: value for name, value in self.model.items()}
+
+
+_fields: dict[str, Any] = {name: (_entry_of(_kind(name)), None) for name in SETTINGS}
+WrittenSpace: Any = create_model("WrittenSpace", __base__=_SpaceBase, **_fields)
+
+
+class Resources(Record):
+    """What each trial gets. By default, one CPU and a share of the GPUs there are."""
+
+    cpu: Positive | None = None
+    gpu: Annotated[float, Field(ge=0, le=1), NUMERIC] | None = None
+
+
+def _window(value: Any) -> Any:
+    if isinstance(value, dict) and {"low", "high"} <= set(value) <= {"low", "high", "log"}:
+        return value["low"], value["high"]
+    if isinstance(value, list | tuple):
+        if len(value) not in (1, 2):
+            raise ValueError(
+                "give one budget, or [low, high]. To aim at a list of budgets, use space.epsilon."
+            )
+        return value[0], value[-1]
+    return value, value
+
+
+def _ordered(window: tuple[float, float]) -> tuple[float, float]:
+    if window[0] > window[1]:
+        raise ValueError(f"low {window[0]:g} is above high {window[1]:g}. Swap them.")
+    return window
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str) or re.fullmatch(r"[\d.]+", value):
+        return value
+    part = r"(\d+\.?\d*)\s*(d|h|m|s)(?:ays?|ours?|inutes?|ins?|econds?|ecs?)?\s*"
+    if not re.fullmatch(f"(?:{part})+", value.strip().lower()):
+        raise ValueError(f"{value!r} is not a length of time. Write, say, 90s, 30m or 1h30m.")
+    units = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+    return sum(float(amount) * units[unit] for amount, unit in re.findall(part, value.lower()))
+
+
+def _readable(version: int) -> int:
+    if version > FORMAT:
+        raise ValueError(
+            f"this file is in format {version}, and this version reads {FORMAT}. Upgrade d2p2-tune."
+        )
+    return version
+
+
+Format = Annotated[Count, AfterValidator(_readable)]
+
+
+class SweepFile(Task):
+    format: Format = FORMAT
+    name: Text | None = None
+    epochs: Epochs = 10
+    trials: Count | None = None
+    time_limit: Annotated[Positive, BeforeValidator(_seconds)] | None = None
+    patience: Count | None = None
+    delta: Delta = 1e-5
+    epsilon: Annotated[tuple[Epsilon, Epsilon], BeforeValidator(_window), AfterValidator(_ordered)] | None = (
+        None
+    )
+    search: Annotated[str, spelled(SEARCHES)] = "pareto"
+    repeats: Annotated[int, Field(ge=0, le=100), NUMERIC] = 3
+    warm_start: Path | None = None
+    seed: Seed = 0
+    resources: Resources = Resources()
+    speed: Speed = Speed()
+    space: WrittenSpace = WrittenSpace()
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The budgets of interest."""
+        targets = self.space.epsilon
+        if self.epsilon or targets is None:
+            return self.epsilon or DEFAULT_WINDOW
+        return (
+            (min(targets.values), max(targets.values))
+            if isinstance(targets, Choice)
+            else (targets.low, targets.high)
+        )
+
+    @property
+    def max_epsilon(self) -> float | None:
+        """The ε that no trial trains past. A given σ is not held to a window that the user never chose."""
+        return None if self.epsilon is None and self.space.sigma else self.window[1]
+
+    @property
+    def title(self) -> str:
+        return self.name or self.dataset.title
+
+    def resolved(self, base: Path) -> Self:
+        earlier = self.warm_start and Path(os.path.abspath(base / self.warm_start.expanduser()))
+        return super().resolved(base).model_copy(update={"warm_start": earlier})
+
+    def written(self) -> dict[str, Any]:
+        """As a sweep file that validates to this record, with no default left to a later version."""
+        values = self.model_dump(mode="json")
+        for key in type(self).model_fields:
+            if isinstance(section := getattr(self, key), BaseModel):
+                values[key] = section.model_dump(mode="json", exclude_defaults=True)
+        return {key: value for key, value in values.items() if value not in (None, {})}

@@ -1,0 +1,82 @@
+"""The sweep's truth: events as JSON lines, appended by the driver alone and read by anyone."""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from trainables.errors import UserError
+
+FORMAT = 1
+FILE = "ledger.jsonl"
+
+Event = dict[str, Any]
+
+
+def check_format(version: Any, path: Path) -> None:
+    if not isinstance(version, int) or version > FORMAT:
+        raise UserError(f"{path} is in format {version}, and this version reads {FORMAT}. Upgrade d2p2-tune.")
+
+
+class Reader:
+    """Each call to `read` returns the events added since the last. It takes no lock."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / FILE
+        self.offset = 0
+        self._lines = 0
+
+    def read(self) -> list[Event]:
+        try:
+            with self._path.open("rb") as file:
+                file.seek(self.offset)
+                new = file.read()
+        except FileNotFoundError:
+            return []
+        # A last line with no newline is being written, or was torn by a crash.
+        new = new[: new.rfind(b"\n") + 1]
+        lines = new.split(b"\n")[:-1]
+        try:
+            # One call is several times faster than one a line, and shares the keys' memory.
+            events = json.loads(b"[" + b",".join(lines) + b"]")
+            kinds = [event["event"] for event in events]
+        except (ValueError, TypeError, KeyError):
+            events = [self._parse(line, self._lines + i) for i, line in enumerate(lines, 1) if line.strip()]
+            kinds = [event["event"] for event in events]
+        if kinds[:1] == ["format"]:
+            check_format(events[0].get("version"), self._path)
+        self.offset += len(new)
+        self._lines += len(lines)
+        return events
+
+    def _parse(self, line: bytes, number: int) -> Event:
+        try:
+            event = json.loads(line)
+        except ValueError:
+            event = None
+        if not isinstance(event, dict) or "event" not in event:
+            raise UserError(f"{self._path}, line {number} is damaged. Restore the file, or delete that line.")
+        return event
+
+
+class Writer:
+    """Appends after the `length` bytes that a reader found whole. Hold the folder's lock."""
+
+    def __init__(self, folder: Path, length: int) -> None:
+        self._file = (folder / FILE).open("ab", buffering=0)
+        self._file.truncate(length)
+        if length == 0:
+            self.append({"event": "format", "version": FORMAT})
+
+    def append(self, event: Event) -> Event:
+        event = {**event, "time": round(time.time(), 3)}
+        line = json.dumps(event, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+        while line:
+            line = line[self._file.write(line) :]
+        if event["event"] != "epoch":
+            os.fsync(self._file.fileno())
+        return event
+
+    def close(self) -> None:
+        self._file.close()

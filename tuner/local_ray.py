@@ -1,0 +1,81 @@
+"""An embedded Ray that listens on loopback only and contacts nothing."""
+
+import logging
+import os
+import secrets
+import site
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+_PRIVATE = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+    # With multi-node support off, Ray binds to 127.0.0.1, and does not probe a public address for its own.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+}
+# Ray's sockets lie about 70 characters below its temporary folder, and a socket's path has at most 107.
+_LONGEST_TEMP = 20
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def connected() -> Iterator[dict[str, str]]:
+    """Ray for the length of the block: the caller's own if it is running, else an embedded one.
+
+    Yields the environment variables that trials must set for themselves.
+    """
+    import ray
+    from ray._private import ray_constants
+
+    if ray.is_initialized():
+        yield {}
+        return
+    parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= _LONGEST_TEMP else "/tmp"
+    with ExitStack() as stack:
+        scratch = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="d2p2", dir=parent, ignore_cleanup_errors=True)
+        )
+        # The token keeps the machine's other users from running code through the loopback ports.
+        token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+        stack.callback(_forget_token)
+        stack.enter_context(environment(_PRIVATE | token))
+        _forget_token()
+        # Ray read the multi-node variable when it was imported, which may have been long before.
+        stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
+        ray_constants.ENABLE_RAY_CLUSTER = False
+        # Even with statistics off, Ray asks cloud metadata services where it runs, unless it finds this
+        # file in the home folder. Trials get the real home back, for their caches.
+        Path(scratch, "ray_bootstrap_config.yaml").write_text("{}")
+        stack.callback(ray.shutdown)
+        with environment({"HOME": scratch, "PYTHONUSERBASE": site.getuserbase()}):
+            ray.init(
+                address="local",
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                object_store_memory=100 * 2**20,  # trials load their own data, and send only scores
+                _temp_dir=scratch,
+            )
+        yield {"HOME": str(Path.home())}
+
+
+def _forget_token() -> None:
+    """Ray keeps the first token that it reads for the life of the process."""
+    from ray._raylet import AuthenticationTokenLoader
+
+    AuthenticationTokenLoader.instance().reset_cache()

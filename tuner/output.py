@@ -1,0 +1,185 @@
+"""Results on standard output: tables for people, and JSON or CSV for programs."""
+
+import json
+import shlex
+import sys
+from typing import Any
+
+import pandas as pd
+import yaml
+from rich.cells import cell_len
+
+from tuner.folder import DASHBOARD
+from tuner.sweep import Records
+from tuner.wording import METRIC_NAMES, duration, epsilon_text, printable, score_text
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_ENDINGS = {
+    "patience": "The search ended because the front had stopped improving.",
+    "time_limit": "The search ended at its time limit.",
+    "exhausted": "The search ended because the space holds nothing more to try.",
+}
+
+
+def as_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """With None for null. pandas' own JSON rounds numbers, and an ε must not be rounded down."""
+    names = list(table.columns)
+    columns = [table[name].astype(object).where(table[name].notna(), None).tolist() for name in names]
+    return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(
+        as_records(value) if isinstance(value, pd.DataFrame) else value, allow_nan=False, default=str
+    )
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return (
+            f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+        )
+
+    words = {
+        name: table[name].map(inert)
+        for name in table.columns
+        if not pd.api.types.is_numeric_dtype(table[name])
+    }
+    return table.assign(**words).to_csv(index=False, lineterminator="\n")
+
+
+def print_rows(records: Records, rows: pd.DataFrame, *, json_out: bool, csv_out: bool) -> None:
+    if json_out:
+        print(as_json(rows))
+    elif csv_out:
+        sys.stdout.write(as_csv(rows))
+    else:
+        print(rows_text(records, rows))
+
+
+def rows_text(records: Records, rows: pd.DataFrame) -> str:
+    if rows.empty:
+        return "No rows yet."
+    metric = records.manifest.sweep.metric
+    lines = [_cells(row, metric) for row in as_records(rows)]
+    headers = [header for header in lines[0] if any(line[header] for line in lines)]
+    return _aligned([headers, *([line[header] for header in headers] for line in lines)])
+
+
+def _cells(row: dict[str, Any], metric: str) -> dict[str, str]:
+    def number(name: str, style: str) -> str:
+        return "" if row[name] is None else format(row[name], style)
+
+    def score(name: str) -> str:
+        return "" if row.get(name) is None else score_text(metric, row[name])
+
+    def confirmed(rows: str) -> str:
+        mean, low, high = (score(f"confirmed_{rows}_{figure}") for figure in ("mean", "min", "max"))
+        return (
+            f"{mean} ({low.rstrip('%')}–{high.rstrip('%')})" if mean and row["confirmed_runs"] > 1 else mean
+        )
+
+    cells = {"ε": epsilon_text(row["epsilon"]), METRIC_NAMES[metric]: score(f"val_{metric}")}
+    cells |= {
+        "fresh seeds": confirmed("val"),
+        "test": confirmed("test") or score(f"test_{metric}"),
+        "method": row["method"],
+    }
+    cells |= {"σ": number("sigma", ".4g"), "p": number("p", "d"), "B": number("batch_size", "d")}
+    cells |= {
+        "γ": number("gamma", ".2g"),
+        "lr": number("lr", ".3g"),
+        "trial": str(row["trial"]),
+        "epoch": str(row["epoch"]),
+    }
+    return cells if "confirmed_runs" in row else cells | {"status": row["status"]}
+
+
+def _aligned(lines: list[list[str]], left: bool = False) -> str:
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+    def padded(cell: str, width: int) -> str:
+        space = " " * (width - cell_len(cell))
+        return cell + space if left else space + cell
+
+    return "\n".join("  ".join(map(padded, line, widths)).rstrip() for line in lines)
+
+
+def outcome_text(records: Records, command: str) -> str:
+    """How a run ends: the best config at a few budgets, the dashboard, and what to type next."""
+    from tuner.search.staircase import spread_budgets
+
+    sweep, history, offers = records.manifest.sweep, records.history, records.offers
+    statuses = pd.Series([trial.status for trial in history.searched]).value_counts()
+    counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+    lines = [
+        f"{len(history.searched)} trials ({counts}) and {len(history.repeats)} repeats in {duration(history.seconds)}."
+    ]
+    if history.rejected:
+        lines.append(
+            f"{len(history.rejected)} configs were not trained: their first epoch costs more than ε = {sweep.max_epsilon:g}."
+        )
+    lines += [_ENDINGS[history.stopped]] if history.stopped in _ENDINGS else []
+    dashboard = f"Dashboard: {(records.folder / DASHBOARD).resolve()}"
+    if offers.empty:
+        return "\n".join([*lines, "There is no front: no private trial gave a usable result.", dashboard])
+    least, most = offers["epsilon"].iloc[[0, -1]]
+    budgets = [budget for budget in spread_budgets(sweep.window, 9) if budget >= least]
+    budgets += [float(epsilon_text(most))] if most > sweep.window[1] else []
+    shown = offers.iloc[
+        sorted({int(offers["epsilon"].searchsorted(budget, side="right")) - 1 for budget in budgets})
+    ]
+    budget = 3 if 3 in budgets else budgets[len(budgets) // 2]
+    return "\n".join(
+        [
+            *lines,
+            f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one run.\n",
+            rows_text(records, shown),
+            f"\n{dashboard}",
+            f"Next: {command} export {shlex.quote(str(records.folder))} --epsilon {budget:g} --out best.yaml",
+        ]
+    )
+
+
+def plan_text(plan: dict[str, Any]) -> str:
+    data, reach = plan["data"], plan["reachable_epsilon"]
+    total = sum(data["classes"].values())
+    balance = [f"{label} {count / total:.0%}" for label, count in data["classes"].items()]
+    facts = [
+        ["Rows", ", ".join(f"{count:,} {split}" for split, count in data["rows"].items())],
+        [
+            "Classes",
+            f"{plan['classes']}; in the validation rows: {', '.join(balance[:12])}{', …' * (len(balance) > 12)}",
+        ],
+        ["Model", f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}"],
+        ["n, d", f"{plan['n']:,} training rows, {plan['d']:,} parameters"],
+        [
+            "Reachable ε",
+            f"{epsilon_text(reach[0])} to {epsilon_text(reach[1])}" if reach else "none: sgd is not private",
+        ],
+        [
+            "Trials",
+            f"{plan['trials'] or 'until a limit ends the search'}, {plan['workers']} at a time on this machine",
+        ],
+        [
+            "Time",
+            f"about {duration(plan['estimated_seconds'])} before pruning, at {plan['epoch_seconds']:.2g} s an epoch",
+        ],
+    ]
+    parts = [
+        yaml.safe_dump(plan["sweep"], sort_keys=False, allow_unicode=True, default_flow_style=None).rstrip()
+    ]
+    if data["columns"]:
+        columns = [
+            [printable(column[key]) for key in ("name", "type", "detail")] for column in data["columns"]
+        ]
+        parts.append(_aligned([["Column", "Type", "Read as"], *columns], left=True))
+    parts.append(_aligned([[name, printable(text)] for name, text in facts], left=True))
+    parts += (
+        ["\n".join(f"Warning: {printable(warning)}" for warning in plan["warnings"])]
+        if plan["warnings"]
+        else []
+    )
+    return "\n\n".join(parts)

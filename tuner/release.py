@@ -1,0 +1,65 @@
+"""`d2p2 train`: one run of an exported config, without Ray, saved with its privacy statement."""
+
+import json
+import tempfile
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from trainables import datasets
+from trainables.errors import UserError
+from trainables.predictor import save_model
+from trainables.recipe import Recipe
+from trainables.run import Run, default_device
+from tuner.prepare import delta_warnings
+from tuner.progress import Progress
+from tuner.statement import statement, statement_text
+from tuner.wording import METRIC_NAMES, epsilon_text, score_text
+
+_FILES = ("model.safetensors", "model.json", "metrics.json", "privacy.json", "privacy.txt")
+
+
+def train(recipe: Recipe, out: Path, seed: int | None, progress: Progress) -> dict[str, Any]:
+    """Train, write the model's folder, and return the final figures."""
+    if any((out / name).exists() for name in _FILES):
+        raise UserError(f"{out} already holds a model. Choose another --out, or remove it.")
+    with progress.waiting("Loading the data and checking the model"):
+        device = default_device()
+        data = datasets.load(recipe).to(device)
+        run = Run(recipe, data, device, seed=seed)
+    for warning in (*data.warnings, *delta_warnings(recipe.delta, len(data.train))):
+        progress.warn(warning)
+    out.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=out).close()  # find out now, and not after training, if it cannot be written
+    while not run.done:
+        row = run.epoch()
+        if run.diverged:
+            raise UserError(f"Training diverged in epoch {row['epoch']}, and no model was saved. Lower lr.")
+        score = score_text(recipe.metric, row[f"val_{recipe.metric}"])
+        progress.say(
+            f"Epoch {row['epoch']}/{recipe.epochs}: ε = {epsilon_text(row['epsilon'])}, validation {METRIC_NAMES[recipe.metric]} {score}"
+        )
+
+    # `train_loss` and the time taken depend on the rows directly, so they stay out of the model's folder.
+    epochs = [
+        {k: v for k, v in row.items() if k in ("epoch", "epsilon") or k.startswith("val_")}
+        for row in run.rows
+    ]
+    privacy = statement(recipe, run.trainer.plan, seeded=seed is not None)
+    figures = {key: privacy[key] for key in ("epsilon", "epsilon_nominal", "delta", "method")}
+    figures |= {"sigma": run.trainer.sigma, "epochs": recipe.epochs}
+    figures |= {key: value for key, value in epochs[-1].items() if key.startswith("val_")} | run.test_scores()
+    with run.trainer.averaged():
+        save_model(out, run.model, recipe.task(), data, {})
+    (out / "metrics.json").write_text(
+        json.dumps({"format": 1, **figures, "by_epoch": epochs}, indent=2) + "\n"
+    )
+    (out / "privacy.json").write_text(json.dumps(privacy, indent=2) + "\n")
+    (out / "privacy.txt").write_text(statement_text(privacy), encoding="utf-8")
+    return figures | {"folder": str(out)}
+
+
+def free_folder(name: str) -> Path:
+    """`models/NAME`, or the first numbered one that does not exist."""
+    folders = (Path("models", name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())

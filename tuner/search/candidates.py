@@ -1,0 +1,96 @@
+"""Configs worth ranking: from the priors, from near the best so far, and from Optuna's TPE."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import optuna
+
+from search_spaces.entries import Choice, Entry, Range
+from search_spaces.space import Space, distribution, ends, scalar
+from tuner.search.coordinates import Coordinates, Point, is_ordered, nearest
+
+DRIFT = 0.2
+_DRIFT_RANGE = Range(1e-3, 30.0, log=True)
+_SOLVED = ("epsilon", "sigma", "lr")
+# Where good values usually lie, as a share of the range.
+_USUAL_SHARE = {"batch_size": 0.6, "p": 0.8, "p_fraction": 0.8}
+
+
+class Candidates:
+    def __init__(self, space: Space, coordinates: Coordinates, rng: np.random.Generator) -> None:
+        self._space, self._coordinates, self._rng = space, coordinates, rng
+
+    def usual(self, method: str, epsilon: float, drift: float, spread: float) -> Point:
+        """Around the settings that usually work: a large batch, and a learning rate scaled to the noise."""
+
+        def pick(name: str, entry: Entry) -> Any:
+            return method if name == "method" else self._around(entry, _USUAL_SHARE.get(name, 0.5), spread)
+
+        return self._coordinates.realise(self._space.point(pick), epsilon, self._jitter(drift, 3 * spread))
+
+    def near(self, parent: Point, epsilon: float, spread: float) -> Point:
+        """A variation on a config, which may come from another space, carried to another budget."""
+
+        def pick(name: str, entry: Entry) -> Any:
+            value = parent.params.get(name)
+            if isinstance(entry, Range) and isinstance(value, int | float):
+                return self._around(entry, entry.share(entry.clipped(value)), spread)
+            if isinstance(entry, Choice) and value in entry.values and self._rng.random() >= spread:
+                return value
+            if name == "batch_size" and not spread:
+                return nearest(entry, parent.params[name])
+            return self._around(entry, self._rng.random(), 0)
+
+        return self._coordinates.realise(
+            self._space.point(pick), epsilon, self._jitter(parent.drift, 2 * spread)
+        )
+
+    def sampled(
+        self,
+        sampler: optuna.samplers.BaseSampler,
+        seen: Sequence[tuple[Point, float]],
+        epsilons: Sequence[float],
+    ) -> list[Point]:
+        """One draw from an Optuna sampler that has been told how near each point came to the front."""
+        entries = {name: self._space.entries[name] for name in self._space.searched if name not in _SOLVED}
+        distributions = {
+            name: distribution(entry) for name, entry in (entries | {"drift": _DRIFT_RANGE}).items()
+        }
+        study = optuna.create_study(direction="maximize", sampler=sampler)
+        for point, value in seen:
+            params = {name: scalar(point.params[name]) for name in entries if name in point.params}
+            params["drift"] = _DRIFT_RANGE.clipped(point.drift)
+            known = {name: distributions[name] for name in params}
+            study.add_trial(optuna.trial.create_trial(params=params, distributions=known, value=value))
+        trial = study.ask()
+        params = self._space.point(
+            lambda name, entry: suggest(trial, name, entry) if name in entries else self._around(entry, 0, 0)
+        )
+        drift = suggest(trial, "drift", _DRIFT_RANGE)
+        return [self._coordinates.realise(params, epsilon, drift) for epsilon in epsilons]
+
+    def _around(self, entry: Entry, share: float, spread: float) -> Any:
+        if isinstance(entry, Choice) and len(entry.values) == 1:
+            return entry.values[0]
+        share = min(max(share + spread * self._rng.normal(), 0), 1)
+        if isinstance(entry, Range):
+            return entry.at(share)
+        if is_ordered(entry):
+            return sorted(entry.values)[min(int(share * len(entry.values)), len(entry.values) - 1)]
+        return entry.values[self._rng.integers(len(entry.values))]
+
+    def _jitter(self, value: float, spread: float) -> float:
+        return value * math.exp(spread * self._rng.normal())
+
+
+def suggest(trial: optuna.Trial, name: str, entry: Entry) -> Any:
+    """Optuna's choice from an entry, as the value that the user wrote."""
+    if isinstance(entry, Choice):
+        options = [scalar(value) for value in entry.values]
+        return entry.values[options.index(trial.suggest_categorical(name, options))]
+    low, high = ends(entry)
+    if entry.whole:
+        return trial.suggest_int(name, int(low), int(high), log=entry.log)
+    return entry.clipped(trial.suggest_float(name, low, high, log=entry.log))

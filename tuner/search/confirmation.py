@@ -1,0 +1,36 @@
+"""Which configs to rerun with fresh seeds, since the best of many noisy scores is too good to be true."""
+
+import math
+from collections import Counter
+
+from tuner.history import History
+from tuner.manifest import Manifest
+from tuner.search.staircase import Staircase, spread_budgets
+
+_MOST_BUDGETS = 5
+_TRIALS_PER_BUDGET = 8
+
+
+def budget_count(trials: int) -> int:
+    return min(_MOST_BUDGETS, max(2, trials // _TRIALS_PER_BUDGET))
+
+
+def repeats_due(manifest: Manifest, history: History, front: Staircase, trials: int) -> list[tuple[int, int]]:
+    """A (trial, epochs) for each run still needed to confirm the front across the window.
+
+    A run confirms each of its epochs, so a trial that is best at several budgets is rerun once, to the last.
+    Every config comes up once before any comes up again, in case time runs out.
+    """
+    sweep = manifest.sweep
+    budgets = spread_budgets(sweep.window, budget_count(trials))
+    if sweep.max_epsilon is None:
+        budgets[-1] = math.inf
+    positions = sorted({position for budget in budgets if (position := front.within(budget)) is not None})
+    chosen = dict(front.sources[position] for position in positions)
+    done = Counter(t.repeat_of for t in history.repeats if t.epochs >= chosen.get(t.repeat_of or 0, 0))
+    return [
+        (number, epochs)
+        for turn in range(sweep.repeats)
+        for number, epochs in chosen.items()
+        if turn >= done[number]
+    ]

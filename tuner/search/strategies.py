@@ -1,0 +1,124 @@
+"""The kinds of search that a sweep file can ask for, behind one interface."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import optuna
+
+from search_spaces.entries import Choice
+from search_spaces.space import Params, Space
+from tuner.history import History, Row, Trial
+from tuner.manifest import Manifest
+from tuner.search.candidates import suggest
+from tuner.search.pareto import ParetoSearch
+
+# In a `pareto` search that lists sgd, the ceiling gets one trial for this many private ones.
+_TRIALS_PER_CEILING = 8
+_RANDOM_DRAWS = 300
+
+
+class Search:
+    def __init__(self, manifest: Manifest, history: History) -> None:
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+        self._sweep, self._space = manifest.sweep, manifest.space
+        self._fronts = [ParetoSearch(manifest, space, history.lessons or ()) for space in _divided(manifest)]
+        self._used = {_key(params) for params in history.rejected}
+        self._grid = self._space.grid() if self._sweep.search == "grid" else iter(())
+        for trial in history.searched:
+            self.started(trial)
+            for row in trial.rows:
+                self.scored(trial, row)
+            if trial.status != "running":
+                self.ended(trial)
+
+    def proposals(self, number: int) -> Iterator[Params]:
+        """Points for trial `number`, best first. None is ever offered twice."""
+        rng = np.random.default_rng([self._sweep.seed, number])
+        if self._sweep.search == "grid":
+            points = self._grid
+        elif self._sweep.search == "random":
+            points = _unguided(self._space, rng)
+        else:
+            turns = sorted(self._fronts, key=self._share_taken)
+            points = chain.from_iterable(chain(f.proposals(rng), _unguided(f.space, rng)) for f in turns)
+        for params in points:
+            if _key(params) not in self._used:
+                self._used.add(_key(params))
+                yield params
+
+    def started(self, trial: Trial) -> None:
+        self._used.add(_key(trial.params))
+        if front := self._front_of(trial):
+            front.started(trial)
+
+    def scored(self, trial: Trial, row: Row) -> None:
+        if front := self._front_of(trial):
+            front.scored(trial, row)
+
+    def ended(self, trial: Trial) -> None:
+        if front := self._front_of(trial):
+            front.ended(trial)
+
+    def hopeless(self, trial: Trial) -> bool:
+        front = self._front_of(trial)
+        return front is not None and front.hopeless(trial)
+
+    def _front_of(self, trial: Trial) -> ParetoSearch | None:
+        return next((f for f in self._fronts if trial.params["method"] in f.space.methods), None)
+
+    def _share_taken(self, front: ParetoSearch) -> float:
+        if self._sweep.search == "pareto" and front.space.methods == ("sgd",):
+            return front.count * _TRIALS_PER_CEILING + 0.5
+        return front.count
+
+
+def lessons(manifest: Manifest, history: History) -> list[dict[str, Any]]:
+    """What a sweep can teach another, even on other data: how near each config came to its own front."""
+    taught = []
+    for space in _divided(manifest, "pareto"):
+        front = ParetoSearch(manifest, space)
+        for trial in history.searched:
+            if trial.params["method"] in space.methods and trial.status != "running":
+                front.started(trial)
+                for row in trial.rows:
+                    front.scored(trial, row)
+                front.ended(trial)
+        if evidence := front.evidence():
+            taught += [
+                {
+                    "params": point.params,
+                    "epsilon": point.epsilon,
+                    "drift": point.drift,
+                    "merit": float(merit),
+                }
+                for point, merit in zip(evidence.points, evidence.merit, strict=True)
+            ]
+    return taught
+
+
+def _divided(manifest: Manifest, search: str | None = None) -> list[Space]:
+    """The parts of the space that each have a front to improve."""
+    methods = manifest.space.methods
+    groups: list[tuple[str, ...]] = {
+        "pareto": [tuple(m for m in methods if m != "sgd"), tuple(m for m in methods if m == "sgd")],
+        "per-method": [(method,) for method in methods],
+    }.get(search or manifest.sweep.search, [])
+    return [Space({**manifest.space.entries, "method": Choice(group)}) for group in groups if group]
+
+
+def _unguided(space: Space, rng: np.random.Generator) -> Iterator[Params]:
+    """Random points and then, where the space is finite, all of them, so that it is exhausted for certain."""
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(int(rng.integers(2**31))))
+    finite = space.size() < float("inf")
+    for _ in range(20 if finite else _RANDOM_DRAWS):
+        yield space.point(partial(suggest, study.ask()))
+    if finite:
+        yield from space.grid()
+
+
+def _key(params: Params) -> str:
+    return json.dumps(params, sort_keys=True)

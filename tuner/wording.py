@@ -1,0 +1,37 @@
+"""How figures are written for people."""
+
+import math
+import re
+from decimal import ROUND_CEILING, Context
+
+METRIC_NAMES = {
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+    "loss": "loss",
+}
+
+
+def rounded_up(epsilon: float, digits: int = 4) -> float:
+    """An ε that people read may be published, so it is never rounded down."""
+    return float(Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(float(epsilon))))
+
+
+def epsilon_text(epsilon: float | None) -> str:
+    return f"{rounded_up(epsilon):g}" if epsilon is not None and math.isfinite(epsilon) else "∞"
+
+
+def score_text(metric: str, value: float) -> str:
+    return f"{value:.1%}" if metric.endswith("accuracy") else f"{value:.4f}"
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def printable(text: str) -> str:
+    """Users' text, with the control characters that a terminal would obey written out."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
