@@ -103,8 +103,7 @@ class SweepTrainable(PrivateTrainable):
             if not run.done:
                 save_checkpoint(run, path)
         rows, self._reported = run.rows[self._reported :], max(self._reported, len(run.rows))
-        ended = "diverged" if run.diverged else "complete" if run.rows else "pruned"
-        return {"rows": rows, "ended": ended if run.done else None, "error": None}
+        return {"rows": rows, "ended": run.ending, "error": None}
 
 
 def _describe(error: Exception) -> str:

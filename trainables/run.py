@@ -51,6 +51,13 @@ class Run:
     def done(self) -> bool:
         return self.diverged or len(self.rows) >= self.epochs
 
+    @property
+    def ending(self) -> str | None:
+        """The status that the run ended with. One whose first epoch costs too much is pruned at once."""
+        if not self.done:
+            return None
+        return "diverged" if self.diverged else "complete" if self.rows else "pruned"
+
     def epoch(self) -> dict[str, Any]:
         """Train and score the next epoch. Values that are not finite are None."""
         start, trainer, epoch = time.perf_counter(), self.trainer, len(self.rows) + 1

@@ -112,11 +112,7 @@ def _drive(campaign: Campaign, folder: Path, progress: Progress) -> None:
     try:
         if not campaign.idle:
             with progress.following(campaign):
-                from tuner.local_ray import connected
-                from tuner.tune_bridge import run_trials
-
-                with connected() as trial_environment, terminable():
-                    run_trials(campaign, folder, trial_environment, progress.update)
+                _run_on_ray(campaign, folder, progress)
         reason = "failed" if campaign.fatal else campaign.search_ended or "trials"
         shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
     except KeyboardInterrupt:
@@ -127,6 +123,15 @@ def _drive(campaign: Campaign, folder: Path, progress: Progress) -> None:
         raise
     finally:
         campaign.record({"event": "stop", "reason": reason})
+
+
+def _run_on_ray(campaign: Campaign, folder: Path, progress: Progress) -> None:
+    from tuner.local_ray import connected
+    from tuner.tune_bridge import run_trials  # a finished sweep need not wait for Ray's import
+
+    # Ray sets a SIGTERM handler of its own as it starts, so ours comes second.
+    with connected() as trial_environment, terminable():
+        run_trials(campaign, folder, trial_environment, progress.update)
 
 
 def _check_outcome(campaign: Campaign, records: Records) -> None:

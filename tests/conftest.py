@@ -1,0 +1,68 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# For any Ray that a test starts by other means than the product's, which sets these itself.
+os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and os.environ.get("CI") and not item.get_closest_marker("gpu"):
+        report.outcome = "failed"
+        report.longrepr = f"In CI only GPU tests may be skipped: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("D2P2_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="module")
+def shared_ray():
+    """One private Ray for a module's tests; `tuner.run` uses it in place of starting its own."""
+    from tuner.local_ray import connected
+
+    with connected():
+        yield
+
+
+@pytest.fixture(scope="session")
+def sweep_without_ray():
+    """`tuner.run` with the trials in this process: real training, search, ledger and dashboard."""
+    from trainables import datasets
+    from tuner import driver
+    from tuner.inline import run_inline
+
+    def inline(campaign, folder, progress):
+        run_inline(campaign, datasets.load(campaign.manifest.sweep))
+
+    def run(sweep, folder):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(driver, "_run_on_ray", inline)
+            return driver.run(sweep, folder, progress=False)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def d2p2():
+    """Run the installed command in a process of its own."""
+
+    def call(*arguments, cwd=None, status=0):
+        command = [Path(sys.executable).with_name("d2p2"), *map(str, arguments)]
+        done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return call
