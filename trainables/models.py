@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import nn
 
 from trainables import factories
@@ -16,7 +17,14 @@ SMALLEST_CNN_IMAGE = 28
 
 def build_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -> nn.Module:
     """A new model, initialised from torch's global generator. `args` override the task's own."""
-    return instantiate(chosen_model(task, data, args), data.input_shape, len(data.classes))
+    spec = chosen_model(task, data, args)
+    if spec.name and not (sample := data.val.take(torch.tensor([0]))[0]).is_floating_point():
+        raise UserError(
+            f"The model {spec.name} takes floating-point inputs, "
+            f"and {task.dataset.title} gives {sample.dtype}. "
+            "Convert and scale them there, or use a model factory."
+        )
+    return instantiate(spec, data.input_shape, len(data.classes))
 
 
 def model_title(task: Task, data: Data) -> str:

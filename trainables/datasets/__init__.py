@@ -10,7 +10,7 @@ from trainables.datasets.builtin import read_builtin
 from trainables.datasets.data import Data, Reading
 from trainables.datasets.digest import fingerprint
 from trainables.datasets.factory import read_factory
-from trainables.datasets.featurised import featurised
+from trainables.datasets.featurised import with_features
 from trainables.datasets.files import existing
 from trainables.datasets.folders import read_folders
 from trainables.datasets.npz import read_npz
@@ -32,7 +32,7 @@ def load(task: Task) -> Data:
     identity = fingerprint(sets, reading.classes)
     train, val, test = sets
     if task.features:
-        train, val, *rest = featurised(task.features, [rows for rows in sets if rows is not None])
+        train, val, *rest = with_features(task.features, [rows for rows in sets if rows is not None])
         test = rest[0] if rest else None
     targets = targets_of(val)
     counts = dict(

@@ -21,7 +21,8 @@ from trainables.task import FeatureSpec
 ROWS_AT_ONCE = 128
 
 
-def featurised(spec: FeatureSpec, sets: Sequence[Rows]) -> list[Rows]:
+def with_features(spec: FeatureSpec, sets: Sequence[Rows]) -> list[Rows]:
+    """The training, validation and any test rows, in that order, with features in place of inputs."""
     sample = sets[1].take(torch.arange(min(len(sets[1]), ROWS_AT_ONCE)))[0]
     if spec.backbone and sample.ndim == 4 and (sample.min() < -0.01 or sample.max() > 1.01):
         raise UserError(
