@@ -18,8 +18,8 @@ from statistics import median
 import step_costs
 import step_peers
 import torch
-from step_peers import CASES, B, seconds
-from step_timing import interleaved, ratio, table, verdict
+from step_peers import CASES, B
+from step_timing import interleaved, ratio, seconds, table, verdict
 
 from trainables.gradients import compiler, hardware
 from trainables.speed import Speed

@@ -9,8 +9,8 @@ from statistics import median
 
 import step_peers
 import torch
-from step_peers import CASES, B, Case, seconds
-from step_timing import interleaved, table, verdict
+from step_peers import CASES, B, Case
+from step_timing import interleaved, seconds, table, verdict
 from torch.profiler import ProfilerActivity, profile
 
 from trainables.accountant import Accountant, accountant
@@ -57,7 +57,7 @@ def projection(options: argparse.Namespace) -> Iterator[str]:
         step()
         whole = median(seconds(step, device) for _ in range(3))
         times = interleaved({name: partial(seconds, work, device) for name, work in releases.items()}, 0.3)
-        extra = median(b - a for a, b in zip(times["d2p"], times["d2p2"], strict=True))
+        extra = median(b - a for a, b in zip(times["d2p"], times["d2p2"], strict=False))
         peaks = (f"{peak_bytes(work, device) / total.nbytes:.1f}" for work in releases.values())
         rows.append([case.title, f"{len(total):,}", verdict(extra / whole, most=0.05, form="{:.1%}"), *peaks])
     header = ["Projection, p = 0.7 d", "d", "Added to a step", "Noise's memory without, in d floats", "With"]

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import math
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 import torch
+from step_timing import now, seconds
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
@@ -63,17 +63,6 @@ CASES = {
         "ResNet-20, GroupNorm", "resnet20", (3, 32, 32), tuning_rows=64, sizes=(16, 32, 64, 128)
     ),
 }
-
-
-def seconds(work: Callable[[], object], device: str = "cpu") -> float:
-    def now() -> float:
-        if device != "cpu":
-            torch.get_device_module(device).synchronize()
-        return time.perf_counter()
-
-    start = now()
-    work()
-    return now() - start
 
 
 def _draws(case: Case, device: str) -> Callable[[int, int], Iterator[tuple[Tensor, Tensor]]]:
@@ -252,11 +241,9 @@ def serve_readme_opacus(pipe: Connection, device: str, threads: int) -> None:
             batches = itertools.chain.from_iterable(itertools.repeat(loader))
             pipe.send(None)
             continue
-        start = time.perf_counter()
+        start = now(device)
         inputs, targets = next(batches)
         optimizer.zero_grad()
-        loss = F.cross_entropy(model(inputs.to(device)), targets.to(device))
-        loss.backward()
+        F.cross_entropy(model(inputs.to(device)), targets.to(device)).backward()
         optimizer.step()
-        loss.item()
-        pipe.send((time.perf_counter() - start) / len(inputs))
+        pipe.send((now(device) - start) / len(inputs))

@@ -1,7 +1,23 @@
 """Comparisons that survive a machine whose speed drifts, and the tables that show them."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from statistics import median
+
+import torch
+
+
+def now(device: str) -> float:
+    """On one CPU thread, the process's own time, which leaves out other programs' turns on the core."""
+    if device != "cpu":
+        torch.get_device_module(device).synchronize()
+    return time.process_time() if device == "cpu" and torch.get_num_threads() == 1 else time.perf_counter()
+
+
+def seconds(work: Callable[[], object], device: str = "cpu") -> float:
+    start = now(device)
+    work()
+    return now(device) - start
 
 
 def interleaved(timers: Mapping[str, Callable[[], float]], budget: float) -> dict[str, list[float]]:
