@@ -54,7 +54,7 @@ class Coordinates:
         return Point(params, epsilon, params["lr"] * per_lr)
 
     def vector(self, point: Point) -> NDArray[np.float64]:
-        """The point in units of how much each coordinate matters."""
+        """The point in units of how much each coordinate matters. The drift comes first."""
         params = point.params
         switches = METHODS[params["method"]]
         values = [

@@ -24,7 +24,7 @@ from tuner.search.staircase import Staircase, round_budgets, window_grid
 from tuner.search.surrogate import Array, Surrogate
 
 # The first trials: (where in the window, the multiple of the usual drift).
-_OPENING = ((1.0, 1.0), (0.0, 1.0), (0.5, 3.0), (0.5, 1 / 3))
+_OPENING = ((1.0, 1.0), (0.0, 1.0), (0.5, 2.5), (0.5, 0.4))
 _MOST_OBSERVATIONS = 160
 _QUANTILES = ndtri((np.arange(16) + 0.5) / 16)
 
@@ -156,14 +156,17 @@ class ParetoSearch:
     def _ranked(self, pool: list[Point], evidence: Evidence) -> list[Point]:
         pending = [self._points[t.number] for t in self._trials if t.number not in self._finals]
         taught = [point for point, _ in self._lessons]
-        surrogate = Surrogate(
-            self._vectors(evidence.points + taught),
-            np.concatenate([evidence.merit, [merit for _, merit in self._lessons]]),
-            np.concatenate([evidence.doubt, np.full(len(taught), 4.0)]),
-            self._vectors(pool[:1] + pending)[1:],
-        )
+        seen, asked = self._vectors(evidence.points + taught), self._vectors(pool + pending)
+
+        def expected(vectors: Array) -> Array:
+            # Every task punishes a drift far from its best one, so there is no need to go and see.
+            return -np.minimum((vectors[:, 0] - seen[: min(3, len(evidence.points)), 0].mean()) ** 2, 4)
+
+        merit = np.concatenate([evidence.merit, [merit for _, merit in self._lessons]])
+        doubt = np.concatenate([evidence.doubt, np.full(len(taught), 4.0)])
+        mean, spread = Surrogate(seen, merit - expected(seen), doubt, asked[len(pool) :]).predict(asked)
+        mean += expected(asked)
         epsilons = np.array([point.epsilon for point in pool + pending])
-        mean, spread = surrogate.predict(self._vectors(pool + pending))
         merits = mean[:, None] + spread[:, None] * _QUANTILES
         # Beating the envelope by much is rare, so only the downside keeps the logarithmic scale.
         scores = self._front.smooth(epsilons)[:, None] + evidence.unit * np.where(

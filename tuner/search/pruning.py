@@ -1,7 +1,8 @@
 """When to give up on a trial: when even a generous forecast leaves it under the front at its own final ε.
 
-A trial is never compared with trials at larger budgets, so low ε is no handicap; and its forecast is the
-better of what earlier trials still gained and what its own slope promises, so a slow start is none either.
+A trial is never compared with trials at larger budgets, so low ε is no handicap. Nor is a slow start: the
+forecast is the better of what the trial's own slope promises and what earlier trials still gained, which
+counts for more the further behind it is; and a trial that has yet to move is left alone until half way.
 """
 
 import math
@@ -14,6 +15,8 @@ from tuner.search.staircase import Staircase
 
 _LEAST_COMPLETE = 3
 _GRACE = 0.2  # of a trial's epochs, and at least two
+_UNMOVED = 0.1  # of the distance from its first score to the front
+_CATCH_UP = 0.6  # a trial twice as far from the best score is expected to gain 2^0.6 times as much
 
 
 class Forecaster:
@@ -29,15 +32,16 @@ class Forecaster:
         curve, last = self._curve(trial), trial.last_epoch or trial.epochs
         if len(self._curves) < _LEAST_COMPLETE or not max(2, _GRACE * last) <= len(curve) < last:
             return False
-        if trial.last_epsilon is None or any(number == trial.number for number, _ in front.sources[-1:]):
+        if trial.last_epsilon is None:
             return False
-        half = len(curve) // 2
+        goal = front.best(trial.last_epsilon)
+        if 2 * len(curve) < last and max(curve) - min(curve) < _UNMOVED * (goal - curve[0]):
+            return False
         # Learning curves are close to straight in ln(epoch), or flatter.
-        slope = (curve[-1] - curve[half - 1]) / math.log(len(curve) / half)
-        gain = max(
-            slope * math.log(last / len(curve)), float(np.quantile(self._gains(len(curve) / last), 0.75)), 0
-        )
-        return max(curve[-2:]) + gain < front.best(trial.last_epsilon)
+        half = len(curve) // 2
+        promised = (curve[-1] - curve[half - 1]) * math.log(last / len(curve)) / math.log(len(curve) / half)
+        usual = float(np.quantile(self._gains(curve, last), 0.75))
+        return max(curve[-2:]) + max(promised, usual, 0) < goal
 
     def final(self, trial: Trial) -> float | None:
         """The score that the trial ended on, or would likely have."""
@@ -46,11 +50,15 @@ class Forecaster:
             return None
         if trial.status == "complete" or not self._curves:
             return curve[-1]
-        return curve[-1] + float(np.median(self._gains(len(curve) / (trial.last_epoch or trial.epochs))))
+        return curve[-1] + float(np.median(self._gains(curve, trial.last_epoch or trial.epochs)))
 
-    def _gains(self, progress: float) -> list[float]:
-        """What each complete trial gained after this share of its epochs."""
-        return [curve[-1] - curve[max(round(progress * len(curve)), 1) - 1] for curve in self._curves]
+    def _gains(self, curve: list[float], last: int) -> np.ndarray:
+        """What each complete trial gained after this share of its epochs, scaled to this trial's lag."""
+        then = np.array([other[max(round(len(curve) / last * len(other)), 1) - 1] for other in self._curves])
+        finals = np.array([other[-1] for other in self._curves])
+        best = max(finals.max(), then.max())
+        lags = np.maximum([best - curve[-1], *(best - then)], max(float(np.mean(best - then)) / 4, 1e-9))
+        return (finals - then) * (lags[0] / lags[1:]) ** _CATCH_UP
 
     def _curve(self, trial: Trial) -> list[float]:
         return [score for row in trial.rows if (score := row.score(self._metric)) is not None]

@@ -1,0 +1,135 @@
+"""One search of one task with one seed, by us or by a peer, on the same trainer and without Ray."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+from unittest.mock import patch
+
+import numpy as np
+import optuna
+import torch
+
+from search_spaces.entries import Range
+from search_spaces.space import Params, Space, ends
+from trainables.run import Run
+from tuner.campaign import Campaign
+from tuner.history import History
+from tuner.prepare import Prepared
+from tuner.search import strategies
+from tuner.search.candidates import Candidates, suggest
+from tuner.search.pareto import ParetoSearch
+from tuner.search.staircase import Staircase, window_grid
+
+CPU = torch.device("cpu")
+
+
+@dataclass
+class Curve:
+    """A front's score after each epoch: points are chosen on validation rows and scored on test rows."""
+
+    grid: np.ndarray
+    floor: float  # always answering the commonest class, which costs no privacy
+    front: Staircase = field(default_factory=Staircase)
+    tests: dict[tuple[int, int], float] = field(default_factory=dict)
+    scores: list[float] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, task: Prepared) -> "Curve":
+        counts = task.data.summary["classes"].values()
+        return cls(window_grid(task.manifest.sweep.window), max(counts) / sum(counts))
+
+    def add(self, run: Run, counted: bool = True) -> None:
+        row, source = run.rows[-1], (len(self.scores), 0)
+        if counted and not run.diverged:
+            self.front.add(row["epsilon"], row["val_accuracy"], source)
+        if source in self.front.sources:
+            self.tests[source] = run.test_scores()["test_accuracy"]
+        chosen = [self.front.within(budget * (1 + 1e-9)) for budget in self.grid]
+        tests = [self.floor if at is None else self.tests[self.front.sources[at]] for at in chosen]
+        self.scores.append(float(np.mean(tests)))
+
+
+def ours(task: Prepared, epochs: int, search: type[ParetoSearch] = ParetoSearch) -> dict[str, Any]:
+    curve, searching, training = Curve.of(task), 0.0, 0.0
+    with patch.object(strategies, "ParetoSearch", search):
+        campaign = Campaign(task.manifest, History(), lambda event: event | {"time": time.time()})
+    run, going = None, False
+    while len(curve.scores) < epochs:
+        began = time.process_time()
+        if not going:
+            trial = campaign.next()
+        asked = time.process_time()
+        assert trial is not None
+        if not going or run is None:
+            run = Run(campaign.recipe(trial), task.data, CPU, **campaign.options(trial))
+        row = run.epoch()
+        trained = time.process_time()
+        going = campaign.report(trial, [row], run.ending)
+        searching += asked - began + time.process_time() - trained
+        training += trained - asked
+        curve.add(run)
+    trials = [(t.params, t.status, len(t.rows), t.rows[-1].val_accuracy) for t in campaign.history.searched]
+    return {"scores": curve.scores, "search_share": searching / (searching + training), "trials": trials}
+
+
+def peer(task: Prepared, trials: int, sampler: optuna.samplers.BaseSampler) -> dict[str, Any]:
+    """Two objectives from each trial's last epoch, over raw σ and lr, as Ray's `OptunaSearch` would do it."""
+    manifest, space = task.manifest, raw_space(task)
+    study = optuna.create_study(directions=["maximize", "minimize"], sampler=sampler)
+    last, every = Curve.of(task), Curve.of(task)
+    for number in range(trials):
+        trial = study.ask()
+        params = space.point(lambda name, entry, trial=trial: suggest(trial, name, entry))
+        seed = 1_000_000 * (manifest.sweep.seed + 1) + number
+        run = Run(manifest.recipe(params, manifest.sweep.epochs), task.data, CPU, seed=seed)
+        while not run.done:
+            row = run.epoch()
+            last.add(run, counted=run.done)
+            every.add(run)
+        study.tell(trial, [row["val_accuracy"], row["epsilon"]])
+    return {"scores": last.scores, "every_epoch": every.scores}
+
+
+def raw_space(task: Prepared) -> Space:
+    """Our space, with σ over just the range that reaches the window, and lr over three decades."""
+    manifest = task.manifest
+    entries, sweep, facts = dict(manifest.space.entries), manifest.sweep, manifest.facts
+
+    def sigma(method: str, batch_size: float, epsilon: float) -> float:
+        recipe = manifest.recipe(
+            {"method": method, "batch_size": batch_size, "epsilon": epsilon}, sweep.epochs
+        )
+        return recipe.plan(facts.n, facts.layer_sizes).sigma
+
+    smallest, largest = ends(entries["batch_size"])
+    del entries["epsilon"]
+    entries["sigma"] = Range(
+        sigma("dpsgd", smallest, sweep.window[1]), sigma("d2p", largest, sweep.window[0]), log=True
+    )
+    entries["lr"] = Range(0.003, 3.0, log=True)
+    return replace(manifest.space, entries=entries)
+
+
+class SamplerAlone(ParetoSearch):
+    """Our priors, coordinates and pruning, with one Optuna sampler's draw in place of the ranked pool."""
+
+    sampler: ClassVar[Any]
+
+    def proposals(self, rng: np.random.Generator) -> Iterator[Params]:
+        evidence, budgets = self.evidence(), self._budgets()
+        if self.count < 4 or evidence is None:
+            return super().proposals(rng)
+        budget = budgets[int(self.count * 0.618 % 1 * len(budgets))]
+        sampler = self.sampler(seed=int(rng.integers(2**31)), n_startup_trials=0)
+        seen = list(zip(evidence.points, evidence.merit, strict=True))
+        points = Candidates(self.space, self._coordinates, rng).sampled(sampler, seen, [budget])
+        return (point.params for point in points)
+
+
+class TpeAlone(SamplerAlone):
+    sampler = optuna.samplers.TPESampler
+
+
+class GpAlone(SamplerAlone):
+    sampler = optuna.samplers.GPSampler
