@@ -1,5 +1,6 @@
 """The clipped sum of a microbatch from one forward and one backward pass."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from trainables.gradients import perceptron
 from trainables.gradients.forms import Form, Stacked, combine
 from trainables.gradients.hardware import full_precision
 from trainables.gradients.kernels import KERNELS
@@ -25,8 +27,10 @@ class RowGradients:
     """An estimate of the memory that they took."""
 
     def norms(self) -> Tensor:
-        start = torch.full_like(self.losses, self.objective.underflow)
-        return sum((form.squares() for form in self.forms.values()), start).sqrt()
+        squares = torch.full_like(self.losses, self.objective.underflow)
+        for form in self.forms.values():
+            squares += form.squares()
+        return squares.sqrt_()
 
     @torch.no_grad()
     @full_precision()
@@ -34,33 +38,37 @@ class RowGradients:
         """Add Σ factor(‖g‖)·g to `total`, and return the summed loss."""
         norms = self.norms()
         scale = factor(norms).to(total.dtype)
-        finite = norms.isfinite() & scale.isfinite()
-        scale = torch.where(finite, scale, 0)
+        losses, finite = self.losses, None
         # Only on the CPU is it free to look before cleaning; a GPU would have to stop and report.
-        clean = finite.is_cpu and bool(finite.all())
+        if not (norms.is_cpu and math.isfinite((norms + scale + losses).sum())):
+            finite = norms.isfinite() & scale.isfinite()
+            scale, losses = torch.where(finite, scale, 0), torch.where(finite & losses.isfinite(), losses, 0)
         totals = self.objective.split(total)
         for name, form in self.forms.items():
-            (form if clean else form.only(finite)).add_to(totals[name], scale)
-        return torch.where(finite & self.losses.isfinite(), self.losses, 0).sum()
+            (form if finite is None else form.only(finite)).add_to(totals[name], scale)
+        return losses.sum()
 
 
 def row_gradients(
     objective: Objective, inputs: Tensor, targets: Tensor, *, bfloat16: bool = False
 ) -> RowGradients:
-    tape = Tape(objective.parameters.values(), KERNELS, len(inputs), bfloat16=bfloat16)
-    # The fused attention kernels have no rule for vmap.
-    with sdpa_kernel(SDPBackend.MATH), objective.autocast(bfloat16):
-        losses = _losses(objective, tape, inputs, targets)
-    with objective.autocast(False):
-        uses = tape.backward(losses, objective.dtype)
-        with torch.no_grad():
-            forms = {
-                name: combine(uses.pop(id(p)), bfloat16)
-                for name, p in objective.parameters.items()
-                if id(p) in uses
-            }
-    written = inputs.nbytes + sum(form.values.nbytes for form in forms.values() if isinstance(form, Stacked))
-    return RowGradients(objective, forms, losses.detach().to(objective.dtype), tape.bytes + written)
+    layers = None if bfloat16 else perceptron.layers_of(objective, inputs, targets)
+    if layers:
+        uses, losses = perceptron.backpropagate(layers, inputs, targets)
+        used = sum(
+            2 * form.values.nbytes for forms in uses.values() for form in forms if type(form) is Stacked
+        )
+    else:
+        tape = Tape(objective.parameters.values(), KERNELS, len(inputs), bfloat16=bfloat16)
+        # The fused attention kernels have no rule for vmap.
+        with sdpa_kernel(SDPBackend.MATH), objective.autocast(bfloat16):
+            losses = _losses(objective, tape, inputs, targets).to(objective.dtype)
+        uses, used = tape.backward(losses, objective.dtype), tape.bytes
+    with torch.no_grad():
+        named = objective.parameters.items()
+        forms = {name: combine(uses.pop(id(p)), bfloat16) for name, p in named if id(p) in uses}
+    used += inputs.nbytes + sum(form.values.nbytes for form in forms.values() if type(form) is Stacked)
+    return RowGradients(objective, forms, losses.detach(), used)
 
 
 def bytes_per_row(objective: Objective, inputs: Tensor, targets: Tensor) -> float:

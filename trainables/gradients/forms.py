@@ -41,8 +41,11 @@ class Stacked:
         return _squares(self._flat) if self.known_squares is None else self.known_squares
 
     def add_to(self, total: Tensor, scale: Tensor) -> None:
-        ordered = total.permute(self.order) if self.order else total
-        ordered += (scale[None] @ self._flat).view(ordered.shape)
+        if total.dim() == self.values.dim() - 1 == 1:
+            total.addmv_(self.values.T, scale)
+        else:
+            ordered = total.permute(self.order) if self.order else total
+            ordered += (scale[None] @ self._flat).view(ordered.shape)
 
     def only(self, keep: Tensor) -> Self:
         return replace(self, values=_only(self.values, keep))
@@ -52,7 +55,7 @@ class Stacked:
 
     @property
     def _flat(self) -> Tensor:
-        return self.values.reshape(len(self.values), -1)
+        return self.values if self.values.dim() == 2 else self.values.reshape(len(self.values), -1)
 
 
 @dataclass(frozen=True)
@@ -71,16 +74,16 @@ class Outer:
         if self.g.shape[1] == 1:
             # A factor whose squares underflow must not hide a huge one.
             tiny = torch.finfo(self.g.dtype).tiny
-            g, a = (_squares(x[:, 0]) + x.shape[2] * tiny for x in (self.g, self.a))
-            return g * a
+            g, a = (_squares(x.squeeze(1)).add_(x.shape[2] * tiny) for x in (self.g, self.a))
+            return g.mul_(a)
         return _ghost(_gram(self.g) * _gram(self.a), self.g.dtype)
 
     def add_to(self, total: Tensor, scale: Tensor) -> None:
         g, a = self.g, self.a
         if g.shape[2] <= a.shape[2]:
-            g = g * scale[:, None, None]
+            g = g * scale.view(-1, 1, 1)
         else:
-            a = a * scale[:, None, None]
+            a = a * scale.view(-1, 1, 1)
         g, a = g.flatten(0, 1), a.flatten(0, 1)
         if self.order:
             total.permute(self.order).add_((g.T @ a).view(self.shape))
@@ -178,11 +181,11 @@ def _ghost(products: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _squares(x: Tensor) -> Tensor:
     """Of each row of a matrix. In chunks, because one long float32 accumulation comes out too small."""
+    if x.shape[1] <= CHUNK:
+        return torch.linalg.vector_norm(x, dim=1).square_()
     whole = x.shape[1] // CHUNK * CHUNK
-    squares = torch.linalg.vector_norm(x[:, whole:], dim=1).square()
-    if whole:
-        squares += torch.linalg.vector_norm(x[:, :whole].unflatten(1, (-1, CHUNK)), dim=2).square().sum(1)
-    return squares
+    chunks = torch.linalg.vector_norm(x[:, :whole].unflatten(1, (-1, CHUNK)), dim=2)
+    return chunks.square_().sum(1) + _squares(x[:, whole:])
 
 
 def _only(x: Tensor, keep: Tensor) -> Tensor:

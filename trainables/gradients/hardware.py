@@ -27,6 +27,8 @@ def microbatch_for(bytes_per_row: float, parameter_bytes: int, device: torch.dev
 
 def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """Move a tensor without waiting for a GPU's queue, which only a copy from pinned memory can avoid."""
+    if tensor.device == device:
+        return tensor
     if tensor.is_cpu and device.type == "cuda":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)

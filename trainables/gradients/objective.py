@@ -58,13 +58,13 @@ class Objective:
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Views of a flat vector, shaped like the parameters."""
-        pieces = zip(self.parameters.items(), flat.split(self.sizes), strict=True)
+        pieces = zip(self.parameters.items(), flat.split_with_sizes(self.sizes), strict=True)
         return {name: piece.view(p.shape) for (name, p), piece in pieces}
 
     def autocast(self, bfloat16: bool) -> AbstractContextManager[object]:
         """Turning it off matters too: a caller's autocast would round the sum after the norms are taken."""
         kind = self.device.type
-        if kind == "meta":
+        if kind == "meta" or not (bfloat16 or torch.is_autocast_enabled(kind)):
             return nullcontext()
         return torch.autocast(kind, torch.bfloat16 if bfloat16 else None, enabled=bfloat16)
 

@@ -13,12 +13,15 @@ LEAST_WORK = 2**24
 
 def affine(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear` of a matrix. The result is differentiable in `x`, and needs a gradient if any input does."""
-    if not x.is_cpu or bias is None:
-        return F.linear(x, weight, bias)
     # oneDNN's product has no backward pass, and a first layer needs none.
-    if not x.requires_grad and bias.requires_grad and _suits_onednn(x, weight):
+    if (
+        bias is not None
+        and bias.requires_grad
+        and not x.requires_grad
+        and _suits_onednn(x, weight, weight.shape[0])
+    ):
         return _onednn(x, weight.detach()).add_(bias)
-    if len(weight) < 16:
+    if x.is_cpu and bias is not None and weight.shape[0] < 16 and x.numel() >= 2**16:
         # MKL is twice as fast with the long side of a thin product along its vectors.
         return torch.addmm(bias[:, None], weight, x.T).T.contiguous()
     return F.linear(x, weight, bias)
@@ -26,10 +29,11 @@ def affine(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 def add_outer(total: Tensor, g: Tensor, a: Tensor) -> None:
     """total += gᵀa."""
-    if _suits_onednn(g.T, a.T):
-        total += _onednn(g.T, a.contiguous().T)
+    g = g.T
+    if _suits_onednn(g, a, a.shape[1]):
+        total += _onednn(g, a.contiguous().T)
     else:
-        total.addmm_(g.T, a)
+        total.addmm_(g, a)
 
 
 def per_row(x: Tensor, y: Tensor, bfloat16: bool) -> Tensor:
@@ -42,9 +46,9 @@ def _onednn(x: Tensor, y: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(x, y, None, "none", [], "")
 
 
-def _suits_onednn(x: Tensor, y: Tensor) -> bool:
-    ordinary = x.is_cpu and x.dtype == y.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return ordinary and x.numel() * len(y) >= LEAST_WORK and _has_onednn()
+def _suits_onednn(x: Tensor, y: Tensor, columns: int) -> bool:
+    large = x.numel() * columns >= LEAST_WORK and x.is_cpu and x.dtype == y.dtype == torch.float32
+    return large and not torch.is_autocast_enabled("cpu") and _has_onednn()
 
 
 @functools.cache

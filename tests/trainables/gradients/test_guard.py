@@ -42,7 +42,7 @@ def test_dropout_does_not_blind_the_guard(monkeypatch, clip):
 def test_a_fast_path_that_fails_later_gives_way_to_the_loop(monkeypatch, clip, caplog):
     gradients, rows = Gradients(model()), batch()
     expected = clip(gradients, *rows)
-    monkeypatch.delattr(fast, "Tape")
+    monkeypatch.delattr(fast, "combine")
     torch.testing.assert_close(clip(gradients, *rows), expected)
     assert not gradients.plan.fast
     assert "slower loop" in caplog.text
