@@ -67,9 +67,6 @@ class Space:
                 params[name] = pick(name, options)
         return params
 
-    def narrowed(self, **values: Any) -> "Space":
-        return Space({**self.entries, **{name: Choice((value,)) for name, value in values.items()}})
-
     def size(self) -> float:
         """How many distinct points there are; infinite if any real range applies."""
         return sum(math.prod(_count(options) for options in case.values()) for case in self._by_case())
@@ -83,14 +80,6 @@ class Space:
                     streams.remove((names, stream))
                 else:
                     yield dict(zip(names, values, strict=True))
-
-    def contains(self, params: Params) -> bool:
-        def inside(name: str, options: Entry) -> bool:
-            if isinstance(options, Choice):
-                return params.get(name) in options.values
-            return params.get(name) is not None and options.low <= params[name] <= options.high
-
-        return all(inside(name, options) for name, options in self.entries.items() if applies(name, params))
 
     def _by_case(self) -> list[dict[str, Entry]]:
         cases = []
@@ -114,7 +103,7 @@ class Space:
         for name, limit, what in limits:
             if name in self.entries and (most := ends(self.entries[name])[1]) > limit:
                 raise document.error(
-                    ("space", name), f"{name} {most:g} is more than {what}. Use {limit:,} or less."
+                    ("space", name), f"{name} {most:,} is more than {what}. Use {limit:,} or less."
                 )
         for name, options in self.entries.items():
             if sweep.search == "grid" and _count(options) == math.inf:

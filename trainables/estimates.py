@@ -29,7 +29,7 @@ def estimate_epsilon(plan: Plan, epochs: int, delta: float) -> float:
 def mean_power(schedule: str, decay: float, epochs: int, power: int) -> float:
     """The mean over the epochs of the schedule's factor on σ, raised to a power."""
     factors = [max(SCHEDULES[schedule](epoch, decay), 1e-30) for epoch in range(1, epochs + 1)]
-    return float(np.mean(np.array(factors) ** power))
+    return float(np.mean(np.array(factors, dtype=float) ** power))
 
 
 def _tail(delta: float, epsilon: float) -> float:

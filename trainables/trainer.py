@@ -151,7 +151,8 @@ class PrivateTrainer:
         epoch = self._steps // self.plan.steps_per_epoch + 1
         if config.epsilon is not None and epoch > config.epochs:
             raise UserError(
-                f"The budget ε = {config.epsilon:g} was planned for {config.epochs} epochs, and they are done. "
+                f"The budget ε = {config.epsilon:g} was planned for {config.epochs} epochs, and they are "
+                "done. "
                 "To train longer, start again with more epochs in the config."
             )
         if config.private:

@@ -12,7 +12,7 @@ from trainables.errors import UserError
 
 
 def calculate(n: int, method: str | None, settings: dict[str, Any]) -> dict[str, Any]:
-    """`settings` are a run's, with None for those not given. The method follows from them if it is not given."""
+    """`settings` are a run's, with None for those not given. They imply the method, if that is None."""
     given = {name: value for name, value in settings.items() if value is not None}
     if ("sigma" in given) == ("epsilon" in given):
         raise UserError("Give either --sigma, to get its ε, or --target, to get the σ for an ε.")

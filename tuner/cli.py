@@ -1,4 +1,4 @@
-"""The `d2p2` command. Each command imports what it needs, so that those without torch or Ray start quickly."""
+"""The `d2p2` command. Each subcommand imports what it needs, so those without torch or Ray start fast."""
 
 import errno
 import shlex
@@ -219,11 +219,13 @@ def epsilon(
         print(dumps(found))
         return
     print(
-        f"ε = {epsilon_text(found['epsilon'])} at δ = {delta:g}, with σ = {found['sigma']:g} ({found['method']}, {found['steps']:,} steps)"
+        f"ε = {epsilon_text(found['epsilon'])} at δ = {delta:g}, with σ = {found['sigma']:g} "
+        f"({found['method']}, {found['steps']:,} steps)"
     )
     if p:
         print(
-            f"The paper's figure, which ignores p and is not a guarantee: {epsilon_text(found['epsilon_nominal'])}"
+            "The paper's figure, which ignores p and is not a guarantee: "
+            f"{epsilon_text(found['epsilon_nominal'])}"
         )
 
 

@@ -47,7 +47,10 @@ def summary(manifest: Manifest, offer: pd.Series) -> str:
     cost = f"Expect ε = {epsilon_text(offer['epsilon'])} at δ = {manifest.sweep.delta:g}"
     if not runs:
         score = score_text(metric, offer[f"val_{metric}"])
-        return f"{cost}, and validation {METRIC_NAMES[metric]} {score}: unconfirmed, from one run, so likely a little optimistic."
+        return (
+            f"{cost}, and validation {METRIC_NAMES[metric]} {score}: unconfirmed, from one run, so likely "
+            "a little optimistic."
+        )
 
     def figure(rows: str, name: str) -> str:
         mean, low, high = (score_text(metric, offer[f"confirmed_{rows}_{f}"]) for f in ("mean", "min", "max"))

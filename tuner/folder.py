@@ -26,7 +26,8 @@ def locked(folder: Path) -> Iterator[None]:
         (folder / name).exists() for name in (ledger.FILE, CHECKPOINTS, DASHBOARD)
     ):
         raise UserError(
-            f"{folder} holds files that a sweep would overwrite, but no {manifest.FILE}. Choose another --out."
+            f"{folder} holds files that a sweep would overwrite, but no {manifest.FILE}. Choose another "
+            "--out."
         )
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / _LOCK, blocking=False)

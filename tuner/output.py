@@ -115,11 +115,13 @@ def outcome_text(records: Records, command: str) -> str:
     statuses = pd.Series([trial.status for trial in history.searched]).value_counts()
     counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
     lines = [
-        f"{len(history.searched)} trials ({counts}) and {len(history.repeats)} repeats in {duration(history.seconds)}."
+        f"{len(history.searched)} trials ({counts}) and {len(history.repeats)} repeats in "
+        f"{duration(history.seconds)}."
     ]
     if history.rejected:
         lines.append(
-            f"{len(history.rejected)} configs were not trained: their first epoch costs more than ε = {sweep.max_epsilon:g}."
+            f"{len(history.rejected)} configs were not trained: their first epoch costs more than ε = "
+            f"{sweep.max_epsilon:g}."
         )
     lines += [_ENDINGS[history.stopped]] if history.stopped in _ENDINGS else []
     dashboard = f"Dashboard: {(records.folder / DASHBOARD).resolve()}"
@@ -135,7 +137,8 @@ def outcome_text(records: Records, command: str) -> str:
     return "\n".join(
         [
             *lines,
-            f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one run.\n",
+            f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one "
+            "run.\n",
             rows_text(records, shown),
             f"\n{dashboard}",
             f"Next: {command} export {shlex.quote(str(records.folder))} --epsilon {budget:g} --out best.yaml",
@@ -151,7 +154,8 @@ def plan_text(plan: dict[str, Any]) -> str:
         ["Rows", ", ".join(f"{count:,} {split}" for split, count in data["rows"].items())],
         [
             "Classes",
-            f"{plan['classes']}; in the validation rows: {', '.join(balance[:12])}{', …' * (len(balance) > 12)}",
+            f"{plan['classes']}; in the validation rows: "
+            f"{', '.join(balance[:12])}{', …' * (len(balance) > 12)}",
         ],
         ["Model", f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}"],
         ["n, d", f"{plan['n']:,} training rows, {plan['d']:,} parameters"],
@@ -161,11 +165,13 @@ def plan_text(plan: dict[str, Any]) -> str:
         ],
         [
             "Trials",
-            f"{plan['trials'] or 'until a limit ends the search'}, {plan['workers']} at a time on this machine",
+            f"{plan['trials'] or 'until a limit ends the search'}, {plan['workers']} at a time on this "
+            "machine",
         ],
         [
             "Time",
-            f"about {duration(plan['estimated_seconds'])} before pruning, at {plan['epoch_seconds']:.2g} s an epoch",
+            f"about {duration(plan['estimated_seconds'])} before pruning, at {plan['epoch_seconds']:.2g} s "
+            "an epoch",
         ],
     ]
     parts = [

@@ -56,7 +56,8 @@ def delta_warnings(delta: float, n: int) -> list[str]:
     if delta * n < 1:
         return []
     return [
-        f"δ = {delta:g} is not below 1/n = {1 / n:.2g}, so it allows whole rows to leak. Set a smaller `delta`."
+        f"δ = {delta:g} is not below 1/n = {1 / n:.2g}, so it allows whole rows to leak. Set a smaller "
+        "`delta`."
     ]
 
 

@@ -74,7 +74,8 @@ class Progress:
             if not self._live:
                 steps = ", ".join(f"{score} at ε ≤ {budget}" for budget, score, _ in self._steps(campaign))
                 self.say(
-                    f"{self._headline(campaign)} | {trial.params['method']} {trial.status} | {steps or 'no front yet'}"
+                    f"{self._headline(campaign)} | {trial.params['method']} {trial.status} | "
+                    f"{steps or 'no front yet'}"
                 )
         self._watched = dict(campaign.running)
         if self._live:
@@ -135,7 +136,8 @@ class Progress:
         top = Table.grid(padding=(0, 1))
         top.add_row(bar, Text(self._headline(campaign), "bold"), Text(", ".join(notes), "dim"))
         running = [
-            f"{'repeat' if trial.repeat_of is not None else trial.params['method']} {len(trial.rows)}/{trial.last_epoch or trial.epochs}"
+            f"{'repeat' if trial.repeat_of is not None else trial.params['method']} "
+            f"{len(trial.rows)}/{trial.last_epoch or trial.epochs}"
             for trial in campaign.running.values()
         ]
         front = Table(

@@ -37,7 +37,8 @@ def train(recipe: Recipe, out: Path, seed: int | None, progress: Progress) -> di
             raise UserError(f"Training diverged in epoch {row['epoch']}, and no model was saved. Lower lr.")
         score = score_text(recipe.metric, row[f"val_{recipe.metric}"])
         progress.say(
-            f"Epoch {row['epoch']}/{recipe.epochs}: ε = {epsilon_text(row['epsilon'])}, validation {METRIC_NAMES[recipe.metric]} {score}"
+            f"Epoch {row['epoch']}/{recipe.epochs}: ε = {epsilon_text(row['epsilon'])}, validation "
+            f"{METRIC_NAMES[recipe.metric]} {score}"
         )
 
     # `train_loss` and the time taken depend on the rows directly, so they stay out of the model's folder.

@@ -22,7 +22,8 @@ def request(wanted: Resources, nodes: Sequence[Node]) -> dict[str, float]:
     if not capacity(asked, nodes):
         has = "; ".join(f"{node.get('CPU', 0):g} CPUs and {node.get('GPU', 0):g} GPUs" for node in nodes)
         raise UserError(
-            f"Each trial asks for {cpu:g} CPUs and {gpu:g} GPUs, but the nodes have: {has}. Lower `resources`."
+            f"Each trial asks for {cpu:g} CPUs and {gpu:g} GPUs, but the nodes have: {has}. Lower "
+            "`resources`."
         )
     return asked
 

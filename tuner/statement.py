@@ -53,9 +53,11 @@ def statement_text(facts: dict[str, Any]) -> str:
         f"{sigmas[0]:.4g}" if sigmas[0] == sigmas[-1] else f"falling from {sigmas[0]:.4g} to {sigmas[-1]:.4g}"
     )
     lines = [
-        f"This model is (ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially private with respect to {facts['unit']}.",
+        f"This model is (ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially "
+        f"private with respect to {facts['unit']}.",
         "",
-        f"Training: {facts['method']} on {facts['n']:,} rows, for {len(sigmas)} epochs of {facts['steps_per_epoch']} steps.",
+        f"Training: {facts['method']} on {facts['n']:,} rows, for {len(sigmas)} epochs of "
+        f"{facts['steps_per_epoch']} steps.",
         f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
         f"Noise: Gaussian, with multiplier {noise}.",
         *(

@@ -62,7 +62,8 @@ class Records:
             raise UserError(f"The budget must be above 0, not {epsilon:g}.")
         if self.offers.empty:
             raise UserError(
-                f"{self.folder} has no private result to export yet. Run the sweep, or see why its trials failed."
+                f"{self.folder} has no private result to export yet. Run the sweep, or see why its trials "
+                "failed."
             )
         within = self.offers[self.offers["epsilon"] <= epsilon]
         if within.empty:

@@ -12,7 +12,7 @@ from search_spaces.space import Space, distribution, ends, scalar
 from tuner.search.coordinates import Coordinates, Point, is_ordered, nearest
 
 DRIFT = 0.2
-_DRIFT_RANGE = Range(1e-3, 30.0, log=True)
+_DRIFT_SPAN = 5  # a sampler draws within this factor of the best drift so far
 _SOLVED = ("epsilon", "sigma", "lr")
 # Where good values usually lie, as a share of the range.
 _USUAL_SHARE = {"batch_size": 0.6, "p": 0.8, "p_fraction": 0.8}
@@ -53,22 +53,22 @@ class Candidates:
         seen: Sequence[tuple[Point, float]],
         epsilons: Sequence[float],
     ) -> list[Point]:
-        """One draw from an Optuna sampler that has been told how near each point came to the front."""
+        """One draw from an Optuna sampler, given how near each point came to the front, best first."""
+        best = seen[0][0].drift
+        drifts = Range(best / _DRIFT_SPAN, best * _DRIFT_SPAN, log=True)
         entries = {name: self._space.entries[name] for name in self._space.searched if name not in _SOLVED}
-        distributions = {
-            name: distribution(entry) for name, entry in (entries | {"drift": _DRIFT_RANGE}).items()
-        }
+        distributions = {name: distribution(entry) for name, entry in (entries | {"drift": drifts}).items()}
         study = optuna.create_study(direction="maximize", sampler=sampler)
         for point, value in seen:
             params = {name: scalar(point.params[name]) for name in entries if name in point.params}
-            params["drift"] = _DRIFT_RANGE.clipped(point.drift)
+            params["drift"] = drifts.clipped(point.drift)
             known = {name: distributions[name] for name in params}
             study.add_trial(optuna.trial.create_trial(params=params, distributions=known, value=value))
         trial = study.ask()
         params = self._space.point(
             lambda name, entry: suggest(trial, name, entry) if name in entries else self._around(entry, 0, 0)
         )
-        drift = suggest(trial, "drift", _DRIFT_RANGE)
+        drift = suggest(trial, "drift", drifts)
         return [self._coordinates.realise(params, epsilon, drift) for epsilon in epsilons]
 
     def _around(self, entry: Entry, share: float, spread: float) -> Any:

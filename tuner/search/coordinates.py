@@ -21,7 +21,7 @@ from tuner.manifest import Manifest
 
 # How far each coordinate can move before the score becomes hard to predict: in its logarithm for the
 # first three, and as a share of its whole range for the rest.
-_DRIFT_SCALE, _EPSILON_SCALE, _BATCH_SCALE, _OTHER_SCALE, _METHOD_SCALE = 1.3, 3.0, 3.0, 2.0, 2.5
+_DRIFT_SCALE, _EPSILON_SCALE, _BATCH_SCALE, _OTHER_SCALE, _METHOD_SCALE = 1.3, 1.5, 3.0, 1.3, 2.5
 _DERIVED = ("method", "epsilon", "sigma", "lr", "batch_size")
 
 
@@ -54,19 +54,18 @@ class Coordinates:
         return Point(params, epsilon, params["lr"] * per_lr)
 
     def vector(self, point: Point) -> NDArray[np.float64]:
-        """The point in units of how much each coordinate matters. The drift comes first."""
+        """The point in units of how much each coordinate matters. Drift is first, and ε last."""
         params = point.params
         switches = METHODS[params["method"]]
         values = [
             math.log(point.drift) / _DRIFT_SCALE,
-            math.log(point.epsilon) / _EPSILON_SCALE,
             math.log(params["batch_size"] / self._facts.n) / _BATCH_SCALE,
             switches.decays / _METHOD_SCALE,
             switches.projects / _METHOD_SCALE,
         ]
         for name in self._others:
             values += [share / _OTHER_SCALE for share in _shares(self._space.entries[name], params, name)]
-        return np.array(values)
+        return np.array([*values, math.log(point.epsilon) / _EPSILON_SCALE])
 
     def _plan(self, params: Params) -> Plan:
         schedule = params.get("schedule", DEFAULTS["schedule"])

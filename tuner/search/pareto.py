@@ -25,6 +25,8 @@ from tuner.search.surrogate import Array, Surrogate
 
 # The first trials: (where in the window, the multiple of the usual drift).
 _OPENING = ((1.0, 1.0), (0.0, 1.0), (0.5, 2.5), (0.5, 0.4))
+_EXPLOITING_TRIALS = 8
+_TRIALS_PER_EXPLORATION = 3
 _MOST_OBSERVATIONS = 160
 _QUANTILES = ndtri((np.arange(16) + 0.5) / 16)
 
@@ -142,16 +144,16 @@ class ParetoSearch:
         def any_of(options: Sequence[Any]) -> Any:
             return options[rng.integers(len(options))]
 
-        pool = [candidates.usual(any_of(methods), any_of(budgets), DRIFT, 0.35) for _ in range(24)]
-        pool += [
-            candidates.near(any_of(parents), any_of(budgets), any_of((0.05, 0.15, 0.3))) for _ in range(72)
-        ]
-        if len(evidence.points) >= 10:
+        if self.count > _EXPLOITING_TRIALS and self.count % _TRIALS_PER_EXPLORATION == 0:
+            # Left to itself the surrogate settles on one config. Here it chooses only TPE's budget.
             sampler = optuna.samplers.TPESampler(seed=int(rng.integers(2**31)), n_startup_trials=0)
-            pool += candidates.sampled(
+            return candidates.sampled(
                 sampler, list(zip(evidence.points, evidence.merit, strict=True)), budgets
             )
-        return pool
+        pool = [candidates.usual(any_of(methods), any_of(budgets), DRIFT, 0.35) for _ in range(24)]
+        return pool + [
+            candidates.near(any_of(parents), any_of(budgets), any_of((0.05, 0.15, 0.3))) for _ in range(72)
+        ]
 
     def _ranked(self, pool: list[Point], evidence: Evidence) -> list[Point]:
         pending = [self._points[t.number] for t in self._trials if t.number not in self._finals]

@@ -7,6 +7,7 @@ counts for more the further behind it is; and a trial that has yet to move is le
 
 import math
 from collections import deque
+from itertools import takewhile
 
 import numpy as np
 
@@ -35,11 +36,14 @@ class Forecaster:
         if trial.last_epsilon is None:
             return False
         goal = front.best(trial.last_epsilon)
-        if 2 * len(curve) < last and max(curve) - min(curve) < _UNMOVED * (goal - curve[0]):
+        still = sum(
+            takewhile(bool, (abs(score - curve[0]) <= _UNMOVED * (goal - curve[0]) for score in curve))
+        )
+        if still == len(curve) and 2 * len(curve) < last:
             return False
-        # Learning curves are close to straight in ln(epoch), or flatter.
-        half = len(curve) // 2
-        promised = (curve[-1] - curve[half - 1]) * math.log(last / len(curve)) / math.log(len(curve) / half)
+        # Once they move, learning curves are close to straight in ln(epoch), or flatter.
+        since = min(max(len(curve) // 2, still), len(curve) - 1)
+        promised = (curve[-1] - curve[since - 1]) * math.log(last / len(curve)) / math.log(len(curve) / since)
         usual = float(np.quantile(self._gains(curve, last), 0.75))
         return max(curve[-2:]) + max(promised, usual, 0) < goal
 

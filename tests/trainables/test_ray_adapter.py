@@ -1,0 +1,90 @@
+import pytest
+
+from trainables import PrivateTrainable, UserError
+from trainables.ray_adapter import SweepTrainable
+
+CONFIG = {
+    "dataset": "digits",
+    "model": {"name": "mlp", "args": {"width": 8}},
+    "method": "d2p2",
+    "sigma": 2,
+    "batch_size": 256,
+    "lr": 0.2,
+    "momentum": 0.9,
+    "ema": 0.9,
+    "epochs": 4,
+    "seed": 5,
+}
+FIGURES = ("epoch", "epsilon", "epsilon_nominal", "val_accuracy", "val_loss", "train_loss")
+
+
+def numbers(rows):
+    return [[row[name] for name in FIGURES] for row in rows]
+
+
+def steps(trainable, count):
+    return numbers(trainable.train() for _ in range(count))
+
+
+@pytest.fixture(autouse=True)
+def logs_in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", str(tmp_path))
+
+
+@pytest.fixture
+def unbroken():
+    return steps(PrivateTrainable(dict(CONFIG)), 4)
+
+
+def test_the_first_epochs_are_the_shorter_run(unbroken):
+    short = PrivateTrainable(CONFIG | {"epochs": 2})
+    rows = [short.train(), short.train()]
+    assert numbers(rows) == unbroken[:2]
+    assert [row["done"] for row in rows] == [False, True]
+    assert steps(PrivateTrainable(CONFIG | {"seed": 6}), 1) != unbroken[:1]
+
+
+def test_a_restored_checkpoint_carries_on_exactly(unbroken, tmp_path):
+    first, second = PrivateTrainable(dict(CONFIG)), PrivateTrainable(dict(CONFIG))
+    steps(first, 2)
+    second.restore(first.save(str(tmp_path / "saved")))
+    assert steps(second, 2) == unbroken[2:]
+    with pytest.raises(UserError, match="ε would be wrong"):
+        PrivateTrainable(CONFIG | {"sigma": 9}).restore(str(tmp_path / "saved"))
+
+
+def test_a_reused_actor_remembers_nothing(unbroken):
+    actor = PrivateTrainable(CONFIG | {"method": "dpsgd", "sigma": 0.7, "seed": 1, "validation": 0.3})
+    steps(actor, 2)
+    assert actor.reset(CONFIG | {"optimizer": "adam", "model": "linear"})
+    steps(actor, 1)
+    assert actor.reset(dict(CONFIG))
+    assert steps(actor, 4) == unbroken
+
+
+@pytest.mark.parametrize("checkpoint", ["sound", "torn", "missing"])
+def test_a_lost_trial_reports_each_epoch_once(unbroken, tmp_path, checkpoint):
+    from trainables import datasets
+    from trainables.recipe import Recipe
+
+    recipe, path = Recipe(**{k: v for k, v in CONFIG.items() if k != "seed"}), tmp_path / "trial.safetensors"
+    job = {
+        "recipe": recipe.model_dump_json(exclude_defaults=True),
+        "options": {"seed": 5},
+        "fingerprint": datasets.load(recipe).fingerprint,
+        "checkpoint": str(path),
+        "environment": {},
+    }
+    lost = SweepTrainable(job | {"reported": 0})
+    rows = lost.train()["rows"] + lost.train()["rows"]
+    lost.train()  # an epoch that finished, but never reached the driver
+    if checkpoint == "torn":
+        path.write_bytes(path.read_bytes()[:-100])
+    elif checkpoint == "missing":
+        path.unlink()
+    retried, results = SweepTrainable(job | {"reported": 2}), []
+    while not results or not results[-1]["ended"]:
+        results.append(retried.train())
+    assert numbers(rows + [row for result in results for row in result["rows"]]) == unbroken
+    assert len(results) == (2 if checkpoint == "sound" else 4)
+    assert "data changed" in SweepTrainable(job | {"reported": 0, "fingerprint": "other"}).train()["error"]

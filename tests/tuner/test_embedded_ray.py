@@ -1,0 +1,68 @@
+"""The `d2p2` command with the Ray that it starts for itself."""
+
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+import tuner
+
+D2P2 = Path(sys.executable).with_name("d2p2")
+# The product must make Ray's settings for itself.
+PLAIN = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+
+
+def test_the_demo_stays_on_loopback_and_says_what_to_type_next(tmp_path, d2p2):
+    trace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=bind,connect", "-e", "signal=none", "-o", "trace"]
+    done = subprocess.run(
+        [*trace, D2P2, "demo"], cwd=tmp_path, env=PLAIN, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+
+    calls = re.findall(r'(bind|connect)\(.*?htons\((\d+)\).*?"([^"]+)"', (tmp_path / "trace").read_text())
+    assert {call for call, _, _ in calls} == {"bind", "connect"}
+    assert {call for call in calls if call[2] not in ("127.0.0.1", "::1", "::ffff:127.0.0.1")} == set()
+
+    sweep = tuner.load(tmp_path / "runs/demo")
+    assert set(sweep.results["method"]) == {"dpsgd", "d2p", "dp2", "d2p2"}
+    assert sweep.front()["val_accuracy"].max() > 0.9
+    assert "32/32 trials" in done.stderr
+    assert "ray" not in done.stderr.lower()
+    *_, dashboard, following = done.stdout.splitlines()
+    assert Path(dashboard.removeprefix("Dashboard: ")).stat().st_size > 1e6
+    assert "Next:" in d2p2(*shlex.split(following)[2:], cwd=tmp_path).stdout
+
+
+def test_a_terminated_sweep_leaves_no_process_and_resumes(tmp_path, d2p2, sweep_without_ray):
+    (tmp_path / "s.yaml").write_text(
+        "dataset: digits\nsearch: grid\nepochs: 40\nrepeats: 0\nspace: {method: [dpsgd, dp2], B: 32}"
+    )
+    driver = subprocess.Popen(
+        [D2P2, "run", "s.yaml"], cwd=tmp_path, env=PLAIN, stderr=subprocess.PIPE, text=True
+    )
+    try:
+        while driver.poll() is None and not any(tmp_path.glob("runs/s/checkpoints/*.safetensors")):
+            time.sleep(0.05)
+        children = psutil.Process(driver.pid).children(recursive=True)
+        driver.send_signal(signal.SIGTERM)
+        said = driver.communicate(timeout=120)[1]
+    finally:
+        driver.kill()
+    assert driver.returncode == 130
+    assert "To resume: d2p2 run --out runs/s" in said
+    assert "Traceback" not in said
+    assert len(children) > 3
+    assert [p for p in psutil.wait_procs(children, timeout=20)[1] if p.status() != psutil.STATUS_ZOMBIE] == []
+    assert (tmp_path / "runs/s/dashboard.html").exists()
+    assert len(tuner.load(tmp_path / "runs/s").results) < 80
+
+    d2p2("run", "--out", "runs/s", cwd=tmp_path)
+    unbroken = sweep_without_ray(tmp_path / "s.yaml", tmp_path / "unbroken").results
+    figures = ["trial", "epoch", "epsilon", "val_loss"]
+    assert tuner.load(tmp_path / "runs/s").results[figures].equals(unbroken[figures])

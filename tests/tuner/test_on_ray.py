@@ -1,0 +1,105 @@
+"""Sweeps on a real Ray that the test has started, as a user's own program might have."""
+
+import pandas as pd
+import pytest
+from ray import tune
+
+import tuner
+from search_spaces.sweep_file import Resources
+from trainables import PrivateTrainable, UserError
+from tuner import resources
+
+pytestmark = pytest.mark.usefixtures("shared_ray")
+
+# Misbehaves only in a worker, and so gets past the checks that come before Ray.
+MODEL = """
+import os, pathlib, ray
+from torch import nn
+
+def in_worker():
+    return ray.is_initialized() and ray.get_runtime_context().get_actor_id() is not None
+
+class Model(nn.Linear):
+    def train(self, mode=True):
+        self.scorings = getattr(self, "scorings", 0) + (not mode)
+        died = pathlib.Path(__file__).with_name("died")
+        if self.fault == "dies" and in_worker() and self.scorings == 2 and not died.exists():
+            died.touch()
+            os._exit(1)
+        return super().train(mode)
+
+def build(fault="none"):
+    if fault == "raises" and in_worker():
+        raise RuntimeError("my own bug")
+    model = Model(64, 10)
+    model.fault = fault
+    return nn.Sequential(nn.Flatten(), model)
+"""
+
+
+@pytest.fixture
+def sweep(tmp_path):
+    (tmp_path / "my model.py").write_text(MODEL)
+    model = {"factory": f"{tmp_path}/my model.py:build"}
+    return {"dataset": "digits", "model": model, "search": "grid", "epochs": 3, "repeats": 0}
+
+
+def test_bad_trials_are_marked_and_the_sweep_goes_on(sweep, tmp_path, sweep_without_ray):
+    sweep["space"] = {"method": "d2p2", "lr": [0.1, 1e30], "model.fault": ["dies", "raises", "none"]}
+    found = tuner.run(sweep, tmp_path / "out", progress=False)
+    trials = found.trials
+    assert list(trials["status"]) == ["complete", "failed", "complete", "diverged", "failed", "diverged"]
+    assert trials["error"][1] == "RuntimeError: my own bug (my model.py, line 19)"
+    assert set(found.front()["trial"]) <= {0, 2}
+    assert (tmp_path / "died").exists()
+    assert not (tmp_path / "out/checkpoints").exists()
+    # Reused actors, and one restored from its checkpoint, give the numbers of fresh runs in this process.
+    fresh = sweep_without_ray(sweep, tmp_path / "fresh").results.query("`model.fault` != 'raises'")
+    pd.testing.assert_frame_equal(
+        found.results.drop(columns="seconds"), fresh.drop(columns="seconds").reset_index(drop=True)
+    )
+
+
+def test_when_every_trial_fails_alike_the_sweep_stops_with_the_users_error(
+    sweep, tmp_path, sweep_without_ray
+):
+    broken = sweep | {"search": "pareto", "trials": 30, "space": {"model.fault": "raises"}}
+    with pytest.raises(UserError, match=r"Every trial failed(.|\n)*my own bug"):
+        tuner.run(broken, tmp_path / "out", progress=False)
+    assert len(tuner.load(tmp_path / "out").trials) < 8
+    assert set(sweep_without_ray(sweep, tmp_path / "out").trials["status"]) == {"complete"}
+
+
+def test_a_request_that_no_node_can_meet_fails_at_once(sweep, tmp_path):
+    with pytest.raises(UserError, match="asks for 4096 CPUs"):
+        tuner.run(sweep | {"resources": {"cpu": 4096}}, tmp_path / "out", progress=False)
+
+
+def test_the_trainable_works_in_the_users_own_tuner(tmp_path):
+    space = {"dataset": "digits", "method": "dpsgd", "sigma": tune.grid_search([1, 4]), "B": 256, "epochs": 2}
+    results = tune.Tuner(
+        PrivateTrainable,
+        param_space=space,
+        tune_config=tune.TuneConfig(reuse_actors=True, max_concurrent_trials=1),
+        run_config=tune.RunConfig(storage_path=str(tmp_path), verbose=0),
+    ).fit()
+    assert not results.errors
+    loud, quiet = (result.metrics for result in results)
+    assert (loud["epoch"], quiet["epoch"], loud["pid"]) == (2, 2, quiet["pid"])
+    assert loud["epsilon"] > 4 * quiet["epsilon"]
+    assert all(result.checkpoint for result in results)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "wanted", "asked", "at_once"),
+    [
+        ([{"CPU": 8}], {}, {"CPU": 1}, 8),
+        ([{"CPU": 16, "GPU": 2}, {"CPU": 4}], {}, {"CPU": 1, "GPU": 0.25}, 8),
+        ([{"CPU": 3, "GPU": 1}], {}, {"CPU": 1, "GPU": 0.33}, 3),
+        ([{"CPU": 16, "GPU": 2}], {"gpu": 0.4}, {"CPU": 1, "GPU": 0.4}, 4),
+        ([{"CPU": 16, "GPU": 2}], {"gpu": 0, "cpu": 4}, {"CPU": 4}, 4),
+    ],
+)
+def test_resources(nodes, wanted, asked, at_once):
+    assert resources.request(Resources(**wanted), nodes) == asked
+    assert resources.capacity(asked, nodes) == at_once
