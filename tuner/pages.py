@@ -1,11 +1,106 @@
 """From sweep folders to the dashboards package, which knows only tables."""
 
+import re
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from tuner.manifest import write_whole
+import pandas as pd
+
+from dashboards.view import NOT_PRIVATE, Metric, Setting, View
+from search_spaces.entries import Choice, Range
+from search_spaces.space import ends
+from search_spaces.sweep_file import MODEL_PREFIX
+from tuner import front, tables
+from tuner.history import sign
+from tuner.liveness import state_of
+from tuner.manifest import MOST_TRIALS, Manifest, write_whole
 from tuner.sweep import Records
+from tuner.wording import METRIC_NAMES, duration
+
+# The folders of an absolute path. In quotes they may hold spaces.
+_FOLDERS = re.compile(
+    r"""(?<=['"])(?:[A-Za-z]:)?(?:[/\\]+[^/\\'"\n]+)+(?=[/\\])"""
+    r"""|(?:(?<=file://)|(?<![\w./\\…)\]-]))(?:/(?!/)|[A-Za-z]:\\)[^\s'"]*[^\s'"/\\](?=[/\\])"""
+)
 
 
 def write_dashboard(sweeps: Sequence[Records], path: Path) -> None:
-    write_whole(path, "\n".join(records.offers.to_html() for records in sweeps))
+    from dashboards.page import saved_page
+
+    write_whole(path, saved_page([view_of(records) for records in sweeps]))
+
+
+def view_of(records: Records) -> View:
+    """A snapshot with no seed in it, and no absolute path but those that an exported config needs."""
+    manifest, history, results = records.manifest, records.history, records.results
+    sweep, offers = manifest.sweep, records.offers
+    trials = tables.trial_table(manifest, list(history.trials.values()))
+    private = [method for method in manifest.space.methods if method != NOT_PRIVATE]
+    # Copying every column for each method would take most of the time of a large sweep.
+    places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}"]]
+    return View(
+        name=sweep.title,
+        export_command=f"d2p2 export {shlex.quote(_typed(records.folder))}",
+        dataset=sweep.dataset.title,
+        model=without_folders(manifest.facts.model),
+        n=manifest.facts.n,
+        classes=len(manifest.facts.classes),
+        delta=sweep.delta,
+        window=sweep.window,
+        metric=Metric(sweep.metric, METRIC_NAMES[sweep.metric], sign(sweep.metric)),
+        methods=manifest.space.methods,
+        settings=tuple(_setting(manifest, name) for name in manifest.space.searched if name != "epsilon"),
+        state=state_of(history),
+        planned_trials=manifest.trials if manifest.trials < MOST_TRIALS else None,
+        elapsed=duration(history.seconds),
+        updated=history.updated,
+        fingerprint=manifest.facts.fingerprint,
+        results=publishable(results),
+        repeats=publishable(records.repeats),
+        trials=publishable(trials),
+        front=front.front(results, records.repeats, sweep.metric),
+        method_fronts={
+            method: front.front(places[places["method"] == method], records.repeats, sweep.metric)
+            for method in private
+        },
+        offers=offers.assign(config=[records.config(offer) for _, offer in offers.iterrows()]),
+    )
+
+
+def without_folders(text: str) -> str:
+    """Absolute paths cut down to their last part, since the rest names people and machines."""
+    return _FOLDERS.sub("…", text)
+
+
+def publishable(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with no absolute path in its free text: errors, and a model's arguments."""
+
+    def cut(column: pd.Series) -> pd.Series:
+        texts = [value for value in column.unique() if isinstance(value, str)]
+        changes = {text: short for text in texts if (short := without_folders(text)) != text}
+        return column.map(lambda value: changes.get(value, value)) if changes else column
+
+    free = [name for name in table.columns if name == "error" or name.startswith(MODEL_PREFIX)]
+    return table.assign(**{name: cut(table[name]) for name in free})
+
+
+def _typed(folder: Path) -> str:
+    """The folder as seen from here or, if that would spell out an absolute path, from its parent."""
+    here, whole = Path.cwd().resolve(), folder.resolve()
+    below = whole.is_relative_to(here) and here not in (here.parent, whole)
+    text = str(whole.relative_to(here)) if below else "." if whole == here else whole.name
+    return f"./{text}" if text.startswith(("-", "~")) else text
+
+
+def _setting(manifest: Manifest, name: str) -> Setting:
+    options = manifest.space.entries[name]
+    listed = options.values if isinstance(options, Choice) else ()
+    if not all(type(value) in (int, float) for value in listed):
+        return Setting(name, listed=len(listed))
+    low, high = ends(options)
+    facts = manifest.facts
+    least = 1 if name in ("batch_size", "p") else 0
+    most = {"batch_size": facts.n, "p": facts.d, "p_fraction": 1}.get(name)
+    log = options.log if isinstance(options, Range) else 0 < low * 8 <= high
+    return Setting(name, (low, high), log, len(listed), (low != least, high != most))

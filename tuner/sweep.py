@@ -16,6 +16,8 @@ from tuner.wording import epsilon_text
 if TYPE_CHECKING:
     import optuna
 
+    from dashboards.plots import Plots
+
 
 class Records:
     """What a folder holds, as of the last `refresh`."""
@@ -112,6 +114,14 @@ class Sweep:
         from tuner.study import build_study
 
         return build_study(self._records.manifest, self._records.history.searched)
+
+    @property
+    def plot(self) -> "Plots":
+        """The dashboard's figures, as of now: `sweep.plot.front()`, `sweep.plot.by_epoch()` and so on."""
+        from dashboards.plots import Plots
+        from tuner.pages import view_of
+
+        return Plots(view_of(self._records))
 
     def front(self, method: str | None = None) -> pd.DataFrame:
         """The rows that no other beats in both ε and the metric, overall or among one method's."""

@@ -1,0 +1,131 @@
+"""Everything that a page shows, as JSON. A saved page embeds it, and a live page fetches it again."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dashboards.figures.epochs import by_epoch, curve_columns, trial_frame
+from dashboards.figures.front import front
+from dashboards.figures.importance import importance
+from dashboards.figures.parallel import parallel
+from dashboards.figures.progress import progress
+from dashboards.figures.settings import by_setting, setting_names
+from dashboards.figures.timeline import timeline
+from dashboards.labels import label, written
+from dashboards.passages import passages
+from dashboards.rounding import shown_epsilon
+from dashboards.trial_table import curves, trial_table
+from dashboards.view import View
+
+
+def contents(views: Sequence[View], *, live: bool) -> list[dict[str, Any]]:
+    """A live page leaves out the curves of all trials, which are most of the bytes, and asks for one's."""
+    views = told_apart(views)
+    return [_sweep(view, views, live) for view in views]
+
+
+def as_script_json(value: Any) -> str:
+    """JSON that no text inside it can end a <script> with."""
+    return json.dumps(value, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+
+
+def told_apart(views: Sequence[View]) -> list[View]:
+    names = [view.name for view in views]
+    return [
+        replace(view, name=f"{view.name} ({place})") if names.count(view.name) > 1 else view
+        for place, view in enumerate(views, 1)
+    ]
+
+
+def opening_budget(view: View) -> float:
+    """A round budget in the middle of the window, or else the least that buys anything."""
+    low, high = view.span
+    least = view.offers["epsilon"].iloc[0] if len(view.offers) else 0
+    fitting = [budget for budget in view.budgets if max(low, least) <= budget <= high]
+    return fitting[len(fitting) // 2] if fitting else shown_epsilon(max(high, least))
+
+
+def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
+    others = [other for other in views if other is not view]
+    budget = opening_budget(view)
+    return {
+        "name": view.name,
+        "command": view.export_command,
+        "delta": repr(view.delta),
+        "metric": {"column": view.metric.column, "label": view.metric.label},
+        "budget": budget,
+        "span": view.span,
+        "has": {
+            "trials": not view.trials.empty,
+            "results": not view.results.empty,
+            "front": not view.front.empty,
+            "any-front": any(not each.front.empty for each in views),
+        },
+        "offers": [_offer(view, row) for _, row in view.offers.iterrows()],
+        "passages": passages(view, views, live=live),
+        "table": trial_table(view),
+        "curves": None if live else curves(view),
+        "frames": {column: trial_frame(column, _longest(view)) for column in curve_columns(view)},
+        "panels": _panels(view, others, budget),
+    }
+
+
+def _longest(view: View) -> int:
+    return int(max(view.trials["epochs"], default=1))
+
+
+def _panels(view: View, others: Sequence[View], opening: float) -> dict[str, Any]:
+    """Each panel has tabs, and each tab its figures by the name of the file that they save as."""
+    score = view.metric.column
+    epochs = {
+        f"ε ≤ {budget:g}": {f"{name}-by-epoch": by_epoch(view, name, budget) for name in curve_columns(view)}
+        for budget in sorted({*view.budgets, opening})
+    }
+    settings = {
+        label(setting): {
+            f"{name}-by-{setting}": by_setting(view, setting, name) for name in (score, "epsilon")
+        }
+        for setting in setting_names(view)
+    }
+
+    def panel(tabs: dict[str, Any], first: str | None = None) -> dict[str, Any]:
+        # Lists, since JavaScript reorders the keys of an object.
+        listed = [{"name": name, "figures": list(figures.items())} for name, figures in tabs.items()]
+        return {"tabs": listed, "first": first}
+
+    return {
+        "front": panel({"": {"front": front(view, others)}}),
+        "epochs": panel(epochs, f"ε ≤ {opening:g}"),
+        "settings": panel(settings),
+        "matters": panel({"": {"importance": importance(view), "parallel-coordinates": parallel(view)}}),
+        "progress": panel({"": progress(view, others)}),
+        "timeline": panel({"": {"timeline": timeline(view)}}),
+    }
+
+
+def _offer(view: View, row: pd.Series) -> dict[str, Any]:
+    column, runs = view.metric.column, int(row["confirmed_runs"])
+    score = float(row["confirmed_val_mean"] if runs else row[column])
+
+    def spread(rows: str) -> str | None:
+        low, high = row[f"confirmed_{rows}_min"], row[f"confirmed_{rows}_max"]
+        return f"{written(column, low)} to {written(column, high)}" if runs > 1 and pd.notna(low) else None
+
+    test = row["confirmed_test_mean"]
+    return {
+        "cost": float(row["epsilon"]),  # to compare with a budget, exactly as `export` does
+        "epsilon": shown_epsilon(row["epsilon"]),
+        "trial": int(row["trial"]),
+        "epoch": int(row["epoch"]),
+        "method": row["method"],
+        "score": score,
+        "text": written(column, score),
+        "runs": runs,
+        "range": spread("val"),
+        "test": written(column, test) if pd.notna(test) else None,
+        "testRange": spread("test"),
+        "config": row["config"],
+    }

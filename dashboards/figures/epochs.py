@@ -1,0 +1,100 @@
+"""Curves by epoch: of each method's best config, and of one trial."""
+
+import pandas as pd
+
+from dashboards.figures.parts import Spec, axis, blank, clickable, field, figure, marker, titled
+from dashboards.findings.seeds import band, fresh_runs
+from dashboards.findings.standings import best_of
+from dashboards.rounding import shown
+from dashboards.theme import GREY, LOOKS, Look
+from dashboards.view import NOT_PRIVATE, View
+
+
+def curve_columns(view: View) -> list[str]:
+    """A score, the loss and ε."""
+    return ["val_accuracy" if view.metric.name == "loss" else view.metric.column, "val_loss", "epsilon"]
+
+
+def by_epoch(view: View, column: str, budget: float) -> Spec:
+    """Each method's best config within a budget: the mean and range of its fresh seeds, or its one run."""
+    bands, lines, longest = [], [], 1
+    for method in view.methods:
+        best = best_of(view, method, budget)
+        if best is None or (method == NOT_PRIVATE and column == "epsilon"):
+            continue
+        runs = fresh_runs(view, best["trial"])
+        if not (runs["epoch"] == best["epoch"]).any():
+            runs = view.results[view.results["trial"] == best["trial"]]
+        spread = band(runs[runs["epoch"] <= best["epoch"]], column)
+        seeds, longest = int(spread["count"].max()), max(longest, best["epoch"])
+        group = {"name": method + f" ({seeds} seeds)" * (seeds > 1), "legendgroup": method}
+        if seeds > 1 and column != "epsilon":
+            bands += [edge | group for edge in _band(_series(spread, column), LOOKS[method])]
+        rows = pd.DataFrame({"trial": best["trial"], "epoch": spread.index})
+        lines.append(
+            {
+                "uid": method,
+                "x": spread.index.tolist(),
+                "y": shown(column, spread["mean"]),
+                "mode": "lines+markers",
+                "line": {"color": LOOKS[method].colour, "width": 1.8},
+                "marker": marker(method, 6, maxdisplayed=20),
+                **group,
+                **clickable(rows, method, field("y", column)),
+            }
+        )
+    if not lines:
+        return blank(f"No trial has a result within ε = {budget:g}.")
+    return figure([*bands, *lines], _epochs(longest), _quantity(column), showlegend=True)
+
+
+def fresh_series(view: View, trial: int, column: str) -> dict[str, list[float]]:
+    """What a trial's figure draws of its fresh seeds."""
+    return _series(band(fresh_runs(view, trial), column), column)
+
+
+def trial_frame(column: str, longest: int) -> Spec:
+    """One trial's figure with no data. Each trace's `meta.series` names what the page or `trial` puts in."""
+    hover = {"hovertemplate": f"Epoch %{{x}}<br>{field('y', column)}<extra></extra>"}
+    own = {"name": "This run", "meta": {"series": "own"}, "mode": "lines+markers", "line": {"width": 1.8}}
+    fresh = {"name": "Fresh seeds", "meta": {"series": "mean"}, "mode": "lines", "legendgroup": "fresh"}
+    fresh |= {"line": {"color": GREY, "width": 1.5, "dash": "dot"}}
+    edges = [edge | {"legendgroup": "fresh"} for edge in _band({}, LOOKS[NOT_PRIVATE])]
+    traces = [own | hover] if column == "epsilon" else [*edges, fresh | hover, own | hover]
+    rule = {"name": "epoch", "type": "line", "yref": "paper", "y0": 0, "y1": 1, "x0": 1, "x1": 1}
+    rule |= {"line": {"width": 1}, "opacity": 0.5, "layer": "below", "visible": False}
+    return figure(traces, _epochs(longest), _quantity(column), shapes=[rule], showlegend=True)
+
+
+def trial(view: View, number: int, column: str) -> Spec:
+    rows = pd.concat([table[table["trial"] == number] for table in (view.results, view.repeats)])
+    if rows[column].isna().all():
+        return blank(f"Trial {number} has no such result.")
+    method = rows["method"].iloc[0]
+    series = fresh_series(view, number, column) | {"own": shown(column, rows[column])}
+    spec = trial_frame(column, len(rows))
+    for trace in spec["data"]:
+        values = series[trace["meta"]["series"]]
+        trace |= {"x": list(range(1, len(values) + 1)), "y": values}
+    spec["data"][-1] |= {"marker": marker(method, 6), "line": {"color": LOOKS[method].colour}}
+    return spec
+
+
+def _series(spread: pd.DataFrame, column: str) -> dict[str, list[float]]:
+    dense = spread.reindex(range(1, max(spread.index, default=0) + 1))
+    return {name: shown(column, dense[name]) for name in ("mean", "min", "max")}
+
+
+def _band(series: dict[str, list[float]], look: Look) -> list[Spec]:
+    style = {"mode": "lines", "line": {"width": 0}, "showlegend": False, "hoverinfo": "skip", "x0": 1}
+    low, high = (style | {"y": series.get(name, []), "meta": {"series": name}} for name in ("min", "max"))
+    return [low, high | {"fill": "tonexty", "fillcolor": look.faded(0.2)}]
+
+
+def _epochs(longest: int) -> Spec:
+    # Plotly would put ticks between the epochs of a short run.
+    return titled("Epoch", showgrid=False, **({"dtick": 1} if longest <= 6 else {"tickformat": "~g"}))
+
+
+def _quantity(column: str) -> Spec:
+    return axis(column, **({"rangemode": "tozero"} if column == "epsilon" else {}))

@@ -1,0 +1,196 @@
+"""The utility–privacy front."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from dashboards.figures.parts import (
+    Spec,
+    axis,
+    blank,
+    by_method,
+    clickable,
+    dash,
+    field,
+    figure,
+    log_scale,
+    marker,
+    titled,
+)
+from dashboards.findings.progress import front_by
+from dashboards.labels import inert, written
+from dashboards.rounding import shown, shown_epsilon, shown_epsilons
+from dashboards.theme import GREY, LOOKS
+from dashboards.thinning import MOST_POINTS, dominated, thinned
+from dashboards.view import View, within
+
+
+def front(view: View, others: Sequence[View] = (), budget: float | None = None) -> Spec:
+    rivals = [(other.name, front_by(other, view)) for other in others]
+    fronts = [rows for rows in (view.front, *(rows for _, rows in rivals)) if not rows.empty]
+    if not fronts:
+        return blank("No private trial has a result.")
+    epsilons = shown_epsilons(np.concatenate([rows["epsilon"] for rows in (view.points, *fronts)]))
+    reach = float(epsilons.max())
+    traces = [
+        *_dominated(view),
+        *_overall(view, inert(view.name) if others else "Front", reach),
+        *_methods(view, reach),
+        *_rivals(view, rivals, reach),
+        *_confirmed(view),
+        *_ceiling(view, float(epsilons.min()), reach),
+    ]
+    left, right = _across(view, float(epsilons.min()), reach)
+    x = titled(f"Privacy loss ε at δ = {view.delta!r}", range=[math.log10(left), math.log10(right)])
+    y = axis(view.metric.column, range=_upward(view, fronts, left))
+    x |= log_scale([epsilons.min(), reach])
+    return figure(
+        traces, x, y, shapes=_budget_marks(view, budget), meta={"whole": _whole(view, fronts, epsilons)}
+    )
+
+
+def _placed(view: View, rows: pd.DataFrame, heading: str) -> Spec:
+    column = view.metric.column
+    hover = clickable(rows, heading, field("x", "epsilon"), field("y", column))
+    return {"x": shown("epsilon", rows["epsilon"]), "y": shown(column, rows[column]), **hover}
+
+
+def _stairs(view: View, rows: pd.DataFrame, reach: float, **line: object) -> Spec:
+    """The last step runs on, since a larger budget can always buy the same config."""
+    x, y = shown("epsilon", rows["epsilon"]), shown(view.metric.column, rows[view.metric.column])
+    style = {"mode": "lines", "line": {"shape": "hv", "simplify": False, **line}, "hoverinfo": "skip"}
+    return {"x": [*x, reach * 1.1], "y": [*y, y[-1]], **style}
+
+
+def _dominated(view: View) -> Iterator[Spec]:
+    rows = thinned(dominated(view), MOST_POINTS)
+    opacity = 0.26 if len(rows) < 800 else 0.15
+    for method, own in by_method(rows):
+        style = {"mode": "markers", "marker": marker(method, 5, opacity=opacity), "showlegend": False}
+        yield _placed(view, own, method) | style | {"uid": f"dominated-{method}", "legendgroup": method}
+
+
+def _overall(view: View, name: str, reach: float) -> Iterator[Spec]:
+    if not view.front.empty:
+        yield _stairs(view, view.front, reach, width=8) | {"uid": "front", "name": name, "opacity": 0.17}
+
+
+def _methods(view: View, reach: float) -> Iterator[Spec]:
+    for method, rows in view.method_fronts.items():
+        if rows.empty:
+            continue
+        group = {"name": method, "legendgroup": method}
+        steps = _stairs(view, rows, reach, color=LOOKS[method].colour, width=1.6)
+        yield steps | group | {"uid": f"steps-{method}", "showlegend": False}
+        style = {"mode": "markers", "marker": marker(method, 8)}
+        yield _placed(view, rows, method) | group | style | {"uid": f"front-{method}"}
+
+
+def _rivals(view: View, rivals: list[tuple[str, pd.DataFrame]], reach: float) -> Iterator[Spec]:
+    for position, (name, rows) in enumerate(rivals):
+        if rows.empty:
+            continue
+        group = {"name": inert(name), "legendgroup": f"other-{position}"}
+        yield (
+            _stairs(view, rows, reach, dash=dash(position), width=1.6) | group | {"uid": f"other-{position}"}
+        )
+        for method, own in by_method(rows):
+            style = {"mode": "markers", "marker": marker(method, 6), "showlegend": False}
+            owner = {"uid": f"other-{position}-{method}", "meta": {"other": position}}
+            yield _placed(view, own, f"{inert(name)}: {method}") | group | style | owner
+
+
+def _confirmed_points(view: View) -> pd.DataFrame:
+    rows = pd.concat([view.front, view.offers]).drop_duplicates(["trial", "epoch"])
+    return rows[rows["confirmed_val_mean"].notna()]
+
+
+def _confirmed(view: View) -> Iterator[Spec]:
+    rows, column = _confirmed_points(view), view.metric.column
+    if rows.empty:
+        return
+    mean, low, high = (rows[f"confirmed_val_{name}"] for name in ("mean", "min", "max"))
+    bars = {"array": shown(column, high - mean), "arrayminus": shown(column, mean - low)}
+    yield {
+        "uid": "confirmed",
+        "name": "Fresh seeds: mean, range",
+        "x": shown("epsilon", rows["epsilon"]),
+        "y": shown(column, mean),
+        "text": [
+            f"{written(column, least)} to {written(column, most)} over {runs} fresh seed{'s' * (runs > 1)}"
+            for least, most, runs in zip(low, high, rows["confirmed_runs"], strict=True)
+        ],
+        "mode": "markers",
+        "marker": {"symbol": "circle", "size": 5},
+        "error_y": bars | {"thickness": 1, "width": 3},
+        "opacity": 0.8,
+        **clickable(rows, "Confirmed", field("x", "epsilon"), field("y", column), "%{text}"),
+    }
+
+
+def _ceiling(view: View, least: float, reach: float) -> Iterator[Spec]:
+    if view.ceiling is not None:
+        score = float(view.ceiling[view.metric.column])
+        yield {
+            "uid": "ceiling",
+            "name": f"sgd, not private: {written(view.metric.column, score)}",
+            "x": [least / 1.5, reach * 1.5],
+            "y": [score, score],
+            "mode": "lines",
+            "line": {"color": GREY, "dash": "dash", "width": 1.5},
+            "hoverinfo": "skip",
+        }
+
+
+def _across(view: View, least: float, reach: float) -> tuple[float, float]:
+    """The figure opens on the budgets of interest: first epochs at tiny ε would flatten the rest."""
+    left = max(least, view.span[0] / 1.25)
+    return (left if left * 2 < reach else least) / 1.12, reach * 1.12
+
+
+def _upward(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
+    column, sign = view.metric.column, view.metric.sign
+    scores = [] if view.ceiling is None else [view.ceiling[column]]
+    for rows in fronts:
+        entering = max(int((rows["epsilon"] <= left).sum()) - 1, 0)
+        scores += rows[column].iloc[entering:].tolist()
+    confirmed = _confirmed_points(view).query("epsilon >= @left")
+    scores += [*confirmed["confirmed_val_min"], *confirmed["confirmed_val_max"]]
+    scores += [rows[column].iloc[-1] for rows in view.method_fronts.values() if not rows.empty]
+    low, high = float(min(scores)), float(max(scores))
+    height = max(high - low, 0.02)
+    below, above = (0.12, 0.07)[::sign]
+    return [low - below * height, high + above * height]
+
+
+def _whole(view: View, fronts: list[pd.DataFrame], epsilons: np.ndarray) -> dict[str, list[float]]:
+    """Ranges that take in every point, but for losses so large that they would flatten the fronts."""
+    column = view.metric.column
+    on_fronts = np.concatenate([rows[column] for rows in fronts])
+    scores = np.concatenate([view.points[column], on_fronts, _upward(view, fronts, 0)])
+    low, high = scores.min(), min(scores.max(), 3 * on_fronts.max()) if view.metric.sign < 0 else scores.max()
+    margin = (high - low) * 0.02
+    across = np.log10([epsilons.min() / 1.12, epsilons.max() * 1.12])
+    return {"xaxis": across.tolist(), "yaxis": [float(low - margin), float(high + margin)]}
+
+
+def _budget_marks(view: View, budget: float | None) -> list[Spec]:
+    """The page moves these, by name, as the reader changes the budget and picks points."""
+    offer = None if budget is None else within(view.offers, budget)
+
+    def ring(name: str, radius: int, **line: object) -> Spec:
+        # On a log axis, Plotly cuts a circle sized in pixels to half its width. A polygon is spared.
+        corners = radius * np.exp(2j * np.pi * np.arange(24) / 24)
+        path = "M" + "L".join(f"{corner.real:.2f},{corner.imag:.2f}" for corner in corners) + "Z"
+        sized = {"xsizemode": "pixel", "ysizemode": "pixel", "xanchor": 1, "yanchor": 0}
+        return {"name": name, "type": "path", "path": path, "line": line, "visible": False, **sized}
+
+    rule = {"name": "budget", "type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"width": 1}}
+    rule |= {"x0": budget or 1, "x1": budget or 1, "visible": budget is not None}
+    chosen = ring("offer", 11, width=2)
+    if offer is not None:
+        score = offer["confirmed_val_mean" if offer["confirmed_runs"] else view.metric.column]
+        chosen |= {"xanchor": shown_epsilon(offer["epsilon"]), "yanchor": float(score), "visible": True}
+    return [rule, chosen, ring("picked", 9, width=1.5, dash="2px,2px")]

@@ -1,0 +1,82 @@
+"""The axes and traces that figures share."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dashboards.labels import inert, is_share, label, long_label, number_format
+from dashboards.theme import LOOKS
+
+Spec = dict[str, Any]
+
+_DASHES = ("dash", "dot", "dashdot", "longdash", "longdashdot")
+
+
+def figure(traces: Iterable[Spec], x: Spec, y: Spec, **layout: Any) -> Spec:
+    data = [{"type": "scatter", **trace} for trace in traces]
+    return {"data": data, "layout": {"xaxis": x, "yaxis": y, **layout}}
+
+
+def blank(why: str) -> Spec:
+    note = {"text": "<br>".join(textwrap.wrap(why, 44)), "xref": "paper", "yref": "paper", "x": 0.5, "y": 0.5}
+    return figure([], {"visible": False}, {"visible": False}, annotations=[note])
+
+
+def titled(title: str, **options: Any) -> Spec:
+    return {"title": {"text": title}, **options}
+
+
+def axis(column: str, **options: Any) -> Spec:
+    ticks = {"tickformat": ".1~%"} if is_share(column) else {}
+    return titled(inert(long_label(column)), **ticks, **options)
+
+
+def log_scale(values: Any) -> Spec:
+    """Ticks written out in full: Plotly would label both 0.2 and 20 as "2"."""
+    positive = np.asarray(values, dtype=float)
+    positive = positive[positive > 0]
+    if not len(positive):
+        return {}
+    low, high = math.log10(positive.min()), math.log10(positive.max())
+    digits = (1,) if high - low > 3 else (1, 2, 5) if high - low > 0.9 else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    powers = range(math.floor(low) - 1, math.ceil(high) + 1, max(1, round((high - low) / 6)))
+    ticks = [float(f"{digit}e{power}") for power in powers for digit in digits]
+    texts = [f"{tick:,g}" for tick in ticks]
+    return {"type": "log", "tickvals": ticks, "ticktext": texts, "tickangle": 0}
+
+
+def time_unit(seconds: float) -> tuple[str, int]:
+    return ("hours", 3600) if seconds > 3 * 3600 else ("minutes", 60) if seconds > 180 else ("seconds", 1)
+
+
+def field(letter: str, column: str) -> str:
+    """A line of a hover label."""
+    return f"{label(column)} %{{{letter}:{number_format(column).replace('g', '~g')}}}"
+
+
+def clickable(rows: pd.DataFrame, heading: str, *lines: str) -> Spec:
+    where = f"<b>{heading}</b> · trial %{{customdata[0]}}, epoch %{{customdata[1]}}"
+    return {
+        "customdata": rows[["trial", "epoch"]].to_numpy().tolist(),
+        "hovertemplate": "<br>".join([where, *lines]) + "<extra></extra>",
+    }
+
+
+def marker(method: str, size: float, **options: Any) -> Spec:
+    look = LOOKS[method]
+    return {"color": look.colour, "symbol": look.symbol, "size": size * look.scale, **options}
+
+
+def by_method(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """In the same order everywhere."""
+    groups = dict(iter(rows.groupby("method")))
+    return ((method, groups[method]) for method in LOOKS if method in groups)
+
+
+def dash(position: int) -> str:
+    """Colour means method, so overlaid sweeps are told apart by their lines."""
+    return _DASHES[position % len(_DASHES)]

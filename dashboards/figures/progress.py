@@ -1,0 +1,39 @@
+"""The front's quality against the compute spent."""
+
+from collections.abc import Sequence
+
+from dashboards.figures.parts import Spec, axis, blank, dash, figure, time_unit, titled
+from dashboards.findings.progress import progress as measured
+from dashboards.labels import inert, number_format
+from dashboards.rounding import shown
+from dashboards.view import View
+
+MEASURES = {"front_score": "Front score", "hypervolume": "Hypervolume"}
+
+
+def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
+    """A figure for each measure."""
+    steps = [(each.name, measured(each, view)) for each in (view, *others)]
+    longest = max((rows["seconds"].max() for _, rows in steps if not rows.empty), default=None)
+    if longest is None:
+        return {measure: blank("No private trial has a result.") for measure in MEASURES}
+    unit, length = time_unit(longest)
+
+    def drawn(measure: str, like: str) -> Spec:
+        title = MEASURES[measure]
+        hover = f"{title} %{{y:{number_format(like)}}}<br>after %{{x:.3~r}} {unit}<extra></extra>"
+        traces = [
+            {
+                "name": inert(name),
+                "x": shown("seconds", rows["seconds"] / length),
+                "y": shown(measure, rows[measure]),
+                "mode": "lines+markers" if rows[measure].count() < 3 else "lines",
+                "line": {"shape": "hv", "width": 1.8, "dash": dash(position - 1) if position else "solid"},
+                "hovertemplate": hover,
+            }
+            for position, (name, rows) in enumerate(steps)
+        ]
+        x = titled(f"Training time over all trials, in {unit}", rangemode="tozero")
+        return figure(traces, x, axis(like) | titled(title), showlegend=bool(others))
+
+    return {"front_score": drawn("front_score", view.metric.column), "hypervolume": drawn("hypervolume", "")}

@@ -1,0 +1,59 @@
+"""A score or ε against one setting, with a mark for each trial's last epoch."""
+
+import pandas as pd
+
+from dashboards.figures.parts import Spec, axis, blank, by_method, clickable, field, figure, log_scale, marker
+from dashboards.labels import inert, label
+from dashboards.rounding import listed, shown
+from dashboards.theme import LOOKS
+from dashboards.thinning import thinned_trials
+from dashboards.view import View
+
+_OF_THE_PAPER = ("sigma", "p", "batch_size", "gamma", "lr")
+
+
+def setting_names(view: View) -> list[str]:
+    """The paper's, and any other number that was searched."""
+    searched = [s.name for s in view.settings if s.ends and s.name != "p_fraction"]
+    return [name for name in dict.fromkeys([*_OF_THE_PAPER, *searched]) if view.finals[name].notna().any()]
+
+
+def by_setting(view: View, setting: str, column: str) -> Spec:
+    finals = view.finals[view.finals["status"] != "diverged"].dropna(subset=[setting, column])
+    if finals.empty:
+        return blank("No trial with this setting has such a result.")
+    traces = []
+    for method, own in by_method(thinned_trials(view, finals)):
+        symbols = [LOOKS[method].symbol + "-open" * (status != "complete") for status in own["status"]]
+        group = {"name": method, "legendgroup": method}
+        # The legend would take its symbol from the first trial, which may be hollow.
+        traces.append(group | {"x": [None], "y": [None], "mode": "markers", "marker": marker(method, 8)})
+        traces.append(
+            {
+                "x": listed(own[setting]),
+                "y": shown(column, own[column]),
+                "mode": "markers",
+                "marker": marker(method, 8 if len(finals) < 200 else 5, symbol=symbols, opacity=0.85),
+                "showlegend": False,
+                **group,
+                **clickable(own, method, f"{inert(label(setting))} %{{x:~g}}", field("y", column)),
+            }
+        )
+    if any(s.listed and s.name in (setting, f"{setting}_fraction") for s in view.settings):
+        complete = finals[finals["status"] == "complete"]
+        traces += [_means(method, own, setting, column) for method, own in by_method(complete)]
+    x, y = axis(setting, **_scale(finals[setting])), axis(column)
+    if column in ("epsilon", "val_loss"):
+        y |= _scale(finals[column])
+    return figure(traces, x, y, showlegend=True)
+
+
+def _means(method: str, rows: pd.DataFrame, setting: str, column: str) -> Spec:
+    means = rows.groupby(setting)[column].mean()
+    style = {"mode": "lines", "line": {"color": LOOKS[method].colour, "width": 1.5}, "hoverinfo": "skip"}
+    place = {"x": listed(means.index), "y": shown(column, means)}
+    return place | style | {"legendgroup": method, "showlegend": False}
+
+
+def _scale(values: pd.Series) -> Spec:
+    return log_scale(values) if 0 < values.min() * 8 <= values.max() else {}

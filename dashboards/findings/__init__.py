@@ -1,0 +1,1 @@
+"""What the tables say, worked out apart from how it is drawn."""

@@ -1,0 +1,89 @@
+"""Whole HTML pages, with their scripts and styles inside."""
+
+import base64
+import hashlib
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from dashboards.contents import as_script_json, contents
+from dashboards.passages import templates
+from dashboards.theme import FONT, LOOKS, PALETTES, template
+from dashboards.view import View
+
+_STYLES = ("base", "layout", "controls", "answer", "tables")
+# They share one scope. Each may use the others' names once the last has started the page.
+_DASHBOARD_SCRIPTS = (
+    *("dom", "numbers", "scheme", "polling", "state", "chart", "panels"),
+    *("front", "budget", "curves", "selection", "csv", "table", "dashboard"),
+)
+_INDEX_SCRIPTS = ("dom", "scheme", "polling", "index")
+
+
+def saved_page(views: Sequence[View]) -> str:
+    """One file that needs nothing else."""
+    return _dashboard(views, {"sweeps": contents(views, live=False), "live": None})
+
+
+def live_page(views: Sequence[View], version: str, ids: Sequence[str]) -> str:
+    """A page that asks its server for anything newer than `version` of the sweeps with these ids."""
+    return _dashboard(views, {"sweeps": contents(views, live=True), "live": {"version": version, "ids": ids}})
+
+
+def index_page(sweeps: Sequence[Mapping[str, Any]]) -> str:
+    return _page("index.html", [_script(_INDEX_SCRIPTS)], live=True, title="Sweeps", sweeps=sweeps)
+
+
+def index_rows(sweeps: Sequence[Mapping[str, Any]]) -> str:
+    return templates().get_template("sweeps.html").render(sweeps=sweeps)
+
+
+def problem_page(message: str) -> str:
+    return _page("problem.html", [], live=True, title="Cannot show this page", message=message)
+
+
+def _dashboard(views: Sequence[View], data: dict[str, Any]) -> str:
+    data |= {
+        "templates": {scheme: template(scheme) for scheme in PALETTES},
+        "looks": {method: look._asdict() for method, look in LOOKS.items()},
+    }
+    return _page(
+        "dashboard.html",
+        [_plotly(), _script(_DASHBOARD_SCRIPTS)],
+        live=data["live"] is not None,
+        title=", ".join(view.name for view in views),
+        data=as_script_json(data),
+    )
+
+
+def _page(name: str, scripts: list[str], *, live: bool, **values: Any) -> str:
+    # The browser itself then refuses any other script, and any request but to a live page's own server.
+    allowed = " ".join(map(_digest, scripts)) or "'none'"
+    policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
+    policy += "; base-uri 'none'; form-action 'self'" + "; connect-src 'self'" * live
+    styles = "\n".join(_static(f"{style}.css") for style in _STYLES)
+    frame = {"policy": policy, "scripts": scripts, "styles": styles, "palettes": PALETTES, "font": FONT}
+    text = templates().get_template(name).render(frame | values, live=live)
+    # A folder's name can hold bytes that are not text.
+    return text.encode(errors="replace").decode()
+
+
+def _static(name: str) -> str:
+    return (files("dashboards") / "static" / name).read_text(encoding="utf-8")
+
+
+def _script(names: Sequence[str]) -> str:
+    return '(() => {\n"use strict";\n' + "\n".join(_static(f"{name}.js") for name in names) + "})();"
+
+
+@cache
+def _plotly() -> str:
+    from plotly.offline import get_plotlyjs
+
+    # A browser reads line ends as \n before it checks the digest.
+    return get_plotlyjs().replace("\r\n", "\n")
+
+
+def _digest(script: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
