@@ -26,9 +26,9 @@ def saved_page(views: Sequence[View]) -> str:
     return _dashboard(views, {"sweeps": contents(views, live=False), "live": None})
 
 
-def live_page(views: Sequence[View], version: str, ids: Sequence[str]) -> str:
-    """A page that asks its server for anything newer than `version` of the sweeps with these ids."""
-    return _dashboard(views, {"sweeps": contents(views, live=True), "live": {"version": version, "ids": ids}})
+def live_page(views: Sequence[View], shown: list[dict[str, Any]], version: str, ids: Sequence[str]) -> str:
+    """A page that opens on the contents `shown`, and asks its server for any newer than `version`."""
+    return _dashboard(views, {"sweeps": shown, "live": {"version": version, "ids": ids}})
 
 
 def index_page(sweeps: Sequence[Mapping[str, Any]]) -> str:

@@ -139,6 +139,20 @@ def dashboard(
 
 
 @app.command()
+def serve(
+    root: Annotated[Path, Argument(metavar="ROOT", help="A folder with sweeps in or under it.")],
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8642,
+    host: Annotated[
+        str, Option(help="Any address but loopback needs a token: $D2P2_TOKEN, or one that is made up.")
+    ] = "127.0.0.1",
+) -> None:
+    """Serve live dashboards and a read-only JSON API."""
+    from tuner.server import listening
+
+    listening.serve(root.expanduser(), host, port)
+
+
+@app.command()
 def export(
     folder: Folder,
     epsilon: Annotated[float, Option(help="The privacy budget.")],
