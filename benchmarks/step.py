@@ -95,6 +95,7 @@ def steps(options: argparse.Namespace) -> Iterator[str]:
 
 PARTS = {
     "steps": steps,
+    "small": step_costs.small_steps,
     "projection": step_costs.projection,
     "memory": step_costs.memory,
     "accountant": step_costs.accounting,

@@ -4,13 +4,14 @@ import argparse
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from statistics import median
 
 import step_peers
 import torch
 from step_peers import CASES, B, Case
-from step_timing import interleaved, seconds, table, verdict
+from step_timing import interleaved, ratio, seconds, table, verdict
 from torch.profiler import ProfilerActivity, profile
 
 from trainables.accountant import Accountant, accountant
@@ -62,6 +63,26 @@ def projection(options: argparse.Namespace) -> Iterator[str]:
         rows.append([case.title, f"{len(total):,}", verdict(extra / whole, most=0.05, form="{:.1%}"), *peaks])
     header = ["Projection, p = 0.7 d", "d", "Added to a step", "Noise's memory without, in d floats", "With"]
     yield table(header, rows)
+
+
+def small_steps(options: argparse.Namespace) -> Iterator[str]:
+    """Epochs of Poisson batches on a table's worth of work, where a step is mostly its fixed cost."""
+    device, size, steps = options.device, 128, 50
+    case = Case("MLP 64-128-10", "mlp", (64,))
+    config = RunConfig(sigma=1, batch_size=size, lr=step_peers.LR)
+    trainer = PrivateTrainer(case.model(device), config, n=size * steps)
+    epoch = partial(trainer.epoch, case.data(device, size * steps))
+    _, plain = step_peers.best_plain(
+        replace(case, tuning_rows=size, sizes=(size, size)), device, compiled=False
+    )
+    epoch()
+    contenders = {"ours": epoch, "plain": lambda: [plain(size) for _ in range(steps)]}
+    times = interleaved({name: partial(seconds, work, device) for name, work in contenders.items()}, 1)
+    costs = (f"{1000 * median(times[name]) / steps:.2f}" for name in ("plain", "ours"))
+    row = [case.title, *costs, verdict(ratio(times["ours"], times["plain"]))]
+    yield table(
+        [f"Milliseconds a step, B = {size}", "Non-private", "Ours", "Time against non-private"], [row]
+    )
 
 
 def memory(options: argparse.Namespace) -> Iterator[str]:

@@ -264,6 +264,7 @@ LOOPED = {
         "masked selection": lambda: Net(
             lambda m, x: torch.stack([m.a(r) * r[r > 0].sum() for r in x]), a=dense()
         ),
+        "write into zeros": lambda: Net(lambda m, x: torch.zeros(len(x), N).add_(m.a(x)), a=dense()),
         "custom function": lambda: Net(lambda m, x: Scale.apply(x, m.w), w=free(N)),
         "parameter hook": lambda: through(altered(dense(), lambda a: a.weight.register_hook(torch.tril))),
         "backward hook": lambda: Net(
