@@ -3,7 +3,7 @@ name: fashion
 dataset: fashion-mnist
 model: cnn
 epochs: 10
-trials: 24
+trials: 16
 epsilon: [0.5, 8]
 repeats: 2
 space:

@@ -15,7 +15,9 @@ DRIFT = 0.2
 _DRIFT_SPAN = 5  # a sampler draws within this factor of the best drift so far
 _SOLVED = ("epsilon", "sigma", "lr")
 # Where good values usually lie, as a share of the range.
-_USUAL_SHARE = {"batch_size": 0.6, "p": 0.8, "p_fraction": 0.8}
+_USUAL_SHARE = {"p": 0.8, "p_fraction": 0.8, "ema": 0.8}
+# Larger batches drown less in noise, until too few steps are left to learn in.
+_USUAL_STEPS = 250
 
 
 class Candidates:
@@ -26,6 +28,10 @@ class Candidates:
         """Around the settings that usually work: a large batch, and a learning rate scaled to the noise."""
 
         def pick(name: str, entry: Entry) -> Any:
+            if name == "batch_size":
+                return nearest(
+                    entry, self._jitter(self._coordinates.batch_size_for(_USUAL_STEPS), 3 * spread)
+                )
             return method if name == "method" else self._around(entry, _USUAL_SHARE.get(name, 0.5), spread)
 
         return self._coordinates.realise(self._space.point(pick), epsilon, self._jitter(drift, 3 * spread))

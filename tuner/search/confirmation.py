@@ -12,7 +12,7 @@ _TRIALS_PER_BUDGET = 8
 
 
 def budget_count(trials: int) -> int:
-    return min(_MOST_BUDGETS, max(2, trials // _TRIALS_PER_BUDGET))
+    return min(_MOST_BUDGETS, max(3, trials // _TRIALS_PER_BUDGET))
 
 
 def repeats_due(manifest: Manifest, history: History, front: Staircase, trials: int) -> list[tuple[int, int]]:

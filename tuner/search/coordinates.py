@@ -37,6 +37,9 @@ class Coordinates:
         self._space, self._sweep, self._facts = space, manifest.sweep, manifest.facts
         self._others = [name for name in space.searched if name not in _DERIVED]
 
+    def batch_size_for(self, steps: int) -> float:
+        return self._facts.n * self._sweep.epochs / steps
+
     def locate(self, params: Params) -> Point:
         epsilon, per_lr = self._measure(params)
         return Point(params, epsilon, params["lr"] * per_lr)
