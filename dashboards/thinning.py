@@ -9,13 +9,13 @@ MOST_POINTS = 2500
 MOST_TRIALS = 600
 
 
-def dominated(view: View) -> pd.DataFrame:
-    """The points that are on no method's front."""
+def faint_points(view: View) -> pd.DataFrame:
+    """A sample of the points that are on no method's front."""
     fronts = [front[["trial", "epoch"]] for front in view.method_fronts.values()]
     if not fronts:
         return view.points
     places = pd.MultiIndex.from_frame(view.points[["trial", "epoch"]])
-    return view.points[~places.isin(pd.MultiIndex.from_frame(pd.concat(fronts)))]
+    return thinned(view.points[~places.isin(pd.MultiIndex.from_frame(pd.concat(fronts)))], MOST_POINTS)
 
 
 def thinned(rows: pd.DataFrame, most: int) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from dashboards.findings.progress import front_by
 from dashboards.labels import inert, written
 from dashboards.rounding import shown, shown_epsilon, shown_epsilons
 from dashboards.theme import GREY, LOOKS
-from dashboards.thinning import MOST_POINTS, dominated, thinned
+from dashboards.thinning import faint_points
 from dashboards.view import View, within
 
 
@@ -65,7 +65,7 @@ def _stairs(view: View, rows: pd.DataFrame, reach: float, **line: object) -> Spe
 
 
 def _dominated(view: View) -> Iterator[Spec]:
-    rows = thinned(dominated(view), MOST_POINTS)
+    rows = faint_points(view)
     opacity = 0.26 if len(rows) < 800 else 0.15
     for method, own in by_method(rows):
         style = {"mode": "markers", "marker": marker(method, 5, opacity=opacity), "showlegend": False}

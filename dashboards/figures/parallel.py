@@ -64,7 +64,9 @@ def _numbers(rows: pd.DataFrame, column: str, log: bool) -> _Axis:
     heights = (scaled - scaled.min()) / width if width else scaled * 0 + 0.5
     result = column == "epsilon" or column.startswith("val_")
     texts = values.map(lambda value: written(column, value) if result else f"{value:g}")
-    ticks = {float(heights[row]): texts[row] for row in (values.idxmin(), values.idxmax())}
+    ticks = {
+        float(heights.iloc[row]): texts.iloc[row] for row in (int(values.argmin()), int(values.argmax()))
+    }
     return _Axis(inert(label(column).removeprefix("Validation ")), heights, texts, ticks)
 
 

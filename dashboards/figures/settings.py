@@ -25,7 +25,7 @@ def by_setting(view: View, setting: str, column: str) -> Spec:
     traces = []
     for method, own in by_method(thinned_trials(view, finals)):
         symbols = [LOOKS[method].symbol + "-open" * (status != "complete") for status in own["status"]]
-        group = {"name": method, "legendgroup": method}
+        group: Spec = {"name": method, "legendgroup": method}
         # The legend would take its symbol from the first trial, which may be hollow.
         traces.append(group | {"x": [None], "y": [None], "mode": "markers", "marker": marker(method, 8)})
         traces.append(

@@ -14,12 +14,13 @@ def timeline(view: View) -> Spec:
     if view.trials.empty:
         return blank("No trial has started.")
     rows = thinned_trials(view, view.trials)
-    first, latest = view.trials["started"].min(), pd.Timestamp(view.updated, unit="s", tz="UTC")
-    unit, length = time_unit((latest - first).total_seconds())
+    first = view.trials["started"].min()
+    latest = view.updated - first.timestamp()
+    unit, length = time_unit(latest)
     rows = rows.assign(
         epoch=rows["epochs"],
         start=(rows["started"] - first).dt.total_seconds() / length,
-        end=(rows["ended"].fillna(latest) - first).dt.total_seconds() / length,
+        end=(rows["ended"] - first).dt.total_seconds().fillna(latest) / length,
         outcome=rows["status"].astype(str) + np.where(rows["repeat_of"].notna(), ", a fresh-seed run", ""),
     )
     few = len(rows) <= 80

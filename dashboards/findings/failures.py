@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dashboards.view import View
 
-_DIVERGED = "The loss or the weights stopped being finite. The learning rate is the usual cause."
+_DIVERGED = "The validation loss blew up. Too high a learning rate is the usual cause."
 
 
 @dataclass(frozen=True)

@@ -43,10 +43,12 @@ class Chart {
   redraw() {
     if (!waitingCharts.size) setTimeout(drawNextChart);
     waitingCharts.add(this);
+    this.plot.setAttribute("aria-busy", true);
   }
 
   draw() {
     this.drawnSize = this.size();
+    this.plot.setAttribute("aria-busy", false);
     if (!this.plot.clientWidth) return;
     // Plotly writes into what it is given.
     const { data: traces, layout } = structuredClone(this.spec);

@@ -103,7 +103,7 @@ class Catalog:
 
     def __getitem__(self, name: str) -> Watched:
         if not self._serves(name):
-            raise NotFound(f"There is no sweep {name!r} here. /api/v1/sweeps lists those that there are.")
+            raise NotFound(f"There is no sweep {name!r} here. The list of sweeps has the ids.")
         return self._watched.setdefault(name, Watched(self.root / name))
 
     def _serves(self, name: str) -> bool:

@@ -22,7 +22,7 @@ def catalog(request: Request) -> Catalog:
 
 def sweep_ids(request: Request) -> list[str]:
     if not (ids := request.query_params.getlist("sweep")):
-        raise UserError("Name a sweep with ?sweep=ID. /api/v1/sweeps lists the ids.")
+        raise UserError("Name a sweep with ?sweep=ID. The list of sweeps has the ids.")
     return list(dict.fromkeys(ids))
 
 
