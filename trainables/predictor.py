@@ -130,10 +130,18 @@ def _read_description(path: Path) -> Description:
         stored = json.loads(path.read_bytes())
         if stored["format"] > FORMAT:
             raise UserError(f"{path} has format {stored['format']}, from a later release. Upgrade d2p2-tune.")
-        return Description.model_validate(stored)
+        description = Description.model_validate(stored)
     except OSError:
         raise UserError(
             f"{path.parent} has no {path.name}. Give the folder that `d2p2 train` wrote."
         ) from None
-    except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError) as error:
-        raise UserError(f"{path} is damaged. Copy it again. ({error})") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+        fault = str(error)
+    else:
+        if description.architecture.name or description.architecture.factory:
+            return description
+        fault = "it names no architecture"
+    raise UserError(f"{path} is damaged ({fault}). Copy it again.")

@@ -177,6 +177,7 @@ def test_folders_that_cannot_be_loaded(saved, tmp_path):
     folder, _, _ = saved(dataset="digits")
     with pytest.raises(UserError, match=r"has no model.json"):
         load_model(tmp_path)
+    nameless = json.dumps(json.loads((folder / "model.json").read_text()) | {"architecture": {}})
     (folder / "model.safetensors").write_bytes(b"cut short")
     with pytest.raises(UserError, match=r"Cannot read .*model.safetensors"):
         load_model(folder)
@@ -184,6 +185,7 @@ def test_folders_that_cannot_be_loaded(saved, tmp_path):
         ('{"format": 2}', "from a later release"),
         ('{"format": 1}', "damaged"),
         ("{", "damaged"),
+        (nameless, "names no architecture"),
     ):
         (folder / "model.json").write_text(content)
         with pytest.raises(UserError, match=message):

@@ -163,7 +163,6 @@ def test_long_tables_are_encoded_in_runs_with_the_same_result(read, patients, mo
     patients.loc[[3, 70, 71], "outcome"] = None
     expected = read(patients).fingerprint
     monkeypatch.setattr(layout, "ROWS_AT_ONCE", 7)
-    monkeypatch.setattr(layout, "STRIP", 3)
     assert read(patients).fingerprint == expected
 
 

@@ -13,6 +13,7 @@ from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
 
 CONVENTIONS = {"number": numbers.CONVENTIONS, "date": dates.CONVENTIONS}
+GLANCE = 32
 SETTINGS = {"number": "dataset.decimal", "date": "dataset.date_order"}
 
 
@@ -37,6 +38,22 @@ class Parser:
     def evidence(self, sheet: Sheet) -> str | None:
         """The convention under which more of the sheet's cells can be read, if either."""
         cells = sheet.column(self.name)
+        # If a few cells favour a convention that reads all the rest, counting would come to the same.
+        likely = self._favoured(cells.slice(0, GLANCE))
+        if likely and not np.isinf(self._parse(cells, likely)).any():
+            return likely
+        return self._favoured(cells)
+
+    def reads_all(self, cells: pa.ChunkedArray) -> bool:
+        """True only if the column has values, and one convention reads them all."""
+        glance = cells.slice(0, GLANCE)
+        for convention in CONVENTIONS[self.type]:
+            if not np.isinf(self._parse(glance, convention)).any():
+                values = self._parse(cells, convention)
+                return bool(np.isfinite(values).any() and not np.isinf(values).any())
+        return False
+
+    def _favoured(self, cells: pa.ChunkedArray) -> str | None:
         first, second = (np.isfinite(values).sum() for values in self.both(cells))
         return None if first == second else CONVENTIONS[self.type][int(second > first)]
 

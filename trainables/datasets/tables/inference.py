@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from trainables.datasets.scales import REACH, mean_and_std
 from trainables.datasets.spelling import fold, listed, spellings
@@ -77,14 +78,16 @@ def _counts(validation: Sheet, name: str) -> dict[str, int]:
 
 def _type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]) -> str:
     cells = validation.column(name)
-    numbers = np.stack(Parser(name, "number", markers).both(cells))
-    present = ~np.isnan(numbers[0])
-    readable = np.isfinite(numbers).any(axis=0)
-    total, named = int(present.sum()), identifiers.is_named_like_one(name)
-    if total and not named and (readable[present].all() or not is_text(cells)):
+    parser, named = Parser(name, "number", markers), identifiers.is_named_like_one(name)
+    if not named and parser.reads_all(cells):
         return "number"
 
     texts, codes = distinct(cells)
+    numbers = np.stack(parser.both(pa.chunked_array([texts], pa.string())))[:, codes]
+    present, readable = ~np.isnan(numbers[0]), np.isfinite(numbers).any(axis=0)
+    total = int(present.sum())
+    if total and not named and (readable[present].all() or not is_text(cells)):
+        return "number"
     if all(is_missing(text, markers) for text in texts):
         warnings.append(
             f"The column {name!r} is empty in the validation rows, and is left out. To use it, declare its "
@@ -105,7 +108,8 @@ def _type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list
             )
             return "category"
         is_date = np.isfinite(Parser(name, "date", markers).both(cells)).any(axis=0)
-        is_date |= np.array([dates.has_short_year(text) for text in texts])[codes]
+        if not is_date.all():
+            is_date |= np.array([dates.has_short_year(text) for text in texts])[codes]
         if is_date.sum() >= total / 2:
             return "date"
     if different > min(FEW_VALUES, total / 2) if named else total >= 10 and different >= 0.9 * total:

@@ -16,7 +16,6 @@ from trainables.schema import Record
 from trainables.task import DatasetSpec
 
 ROWS_AT_ONCE = 2**16
-STRIP = 2**12
 
 
 class Quantity(Record):
@@ -120,8 +119,6 @@ class Layout(Record):
 
 
 def _fill(matrix: np.ndarray, columns: list[np.ndarray]) -> None:
-    # A strip at a time, so that it stays in cache while every column is written to it.
-    for start in range(0, len(matrix), STRIP):
-        strip = matrix[start : start + STRIP]
-        for index, column in enumerate(columns):
-            strip[:, index] = column[start : start + STRIP]
+    # torch transposes in blocks that stay in cache, which writing column by column does not.
+    if columns:
+        torch.from_numpy(matrix).copy_(torch.from_numpy(np.stack(columns, dtype=matrix.dtype)).T)
