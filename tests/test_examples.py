@@ -1,0 +1,61 @@
+"""Each example goes from its files to a front, an exported config, a trained model and predictions."""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+from sklearn.metrics import roc_auc_score
+from typer.testing import CliRunner
+
+import trainables
+import tuner
+from tuner.cli import app
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def examples(tmp_path):
+    """A copy of the examples, with shorter sweeps."""
+    copy = shutil.copytree(EXAMPLES, tmp_path / "mes exemples", ignore=shutil.ignore_patterns("shapes"))
+    for file in copy.glob("*/sweep.yaml"):
+        file.write_text(file.read_text().replace("trials: 16", "trials: 4\nrepeats: 0"))
+    return copy
+
+
+def trained(sweep, folder):
+    assert sweep.front().epsilon.min() <= 8
+    (folder / "best.yaml").write_text(sweep.export(epsilon=8), encoding="utf-8")
+    arguments = ["train", str(folder / "best.yaml"), "--seed", "0", "--out", str(folder / "model")]
+    assert CliRunner().invoke(app, arguments, catch_exceptions=False).exit_code == 0
+    return trainables.load_model(folder / "model")
+
+
+def test_table(examples, sweep_without_ray, tmp_path):
+    script = runpy.run_path(str(examples / "table/make_patients.py"))
+    predictor = trained(sweep_without_ray(examples / "table/sweep.yaml", tmp_path / "run"), tmp_path)
+    assert len(predictor.predict(EXAMPLES / "table/new_patients.csv")) == 5
+    new = script["patients"](2000, np.random.default_rng(1))
+    risk = predictor.predict_proba(new)[:, predictor.classes.index("readmitted")]
+    assert roc_auc_score(new.outcome == "readmitted", risk) > 0.8
+
+
+def test_custom_model_in_rays_workers(examples, shared_ray, tmp_path):
+    # Widths other than the factory's default, to show that the search's choice is the one that is built.
+    file = examples / "custom_model/sweep.yaml"
+    file.write_text(file.read_text().replace("[16, 32, 64]", "[24, 40]"))
+    sweep = tuner.run(file, out=tmp_path / "run", progress=False)
+    predictor, digits = trained(sweep, tmp_path), load_digits()
+    assert predictor.model.gate.out_features in {24, 40} & set(sweep.results["model.width"])
+    assert np.mean(np.array(predictor.predict(digits.images)) == digits.target.astype(str)) > 0.7
+
+
+def test_image_folder(examples, sweep_without_ray, tmp_path):
+    script = runpy.run_path(str(examples / "image_folder/make_shapes.py"), run_name="__main__")
+    predictor = trained(sweep_without_ray(examples / "image_folder/sweep.yaml", tmp_path / "run"), tmp_path)
+    shapes, random = ["disc", "ring", "cross"] * 30, np.random.default_rng(1)
+    predicted = predictor.predict([script["picture"](shape, random) for shape in shapes])
+    assert np.mean(np.array(predicted) == shapes) > 0.8
