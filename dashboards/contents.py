@@ -45,7 +45,7 @@ def opening_budget(view: View) -> float:
     low, high = view.span
     least = view.offers["epsilon"].iloc[0] if len(view.offers) else 0
     fitting = [budget for budget in view.budgets if max(low, least) <= budget <= high]
-    return fitting[len(fitting) // 2] if fitting else shown_epsilon(max(high, least))
+    return fitting[(len(fitting) - 1) // 2] if fitting else shown_epsilon(max(high, least))
 
 
 def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
