@@ -51,13 +51,13 @@ def memory(field: str) -> float:
     return int(found[1]) * 1024 / 1e6 if found else float("nan")
 
 
-def measure(path: Path, kind: str, ours: bool) -> tuple[float, float]:
-    before, start = memory("VmRSS"), time.process_time()
+def measure(path: Path, kind: str, ours: bool) -> tuple[float, float, float]:
+    before, start, cpu = memory("VmRSS"), time.perf_counter(), time.process_time()
     if ours:
         load(Task(dataset={"path": path, "label": "outcome"}))
     else:
         pd.read_csv(path, **DIALECTS[kind])
-    return time.process_time() - start, memory("VmHWM") - before
+    return time.perf_counter() - start, time.process_time() - cpu, memory("VmHWM") - before
 
 
 def compare(folder: Path, kind: str, rows: int) -> None:
@@ -68,13 +68,13 @@ def compare(folder: Path, kind: str, rows: int) -> None:
         runs = [
             pool.submit(measure, path, kind, ours).result() for _ in range(ROUNDS) for ours in (True, False)
         ]
-    (own, own_peak), (peer, peer_peak) = (
+    (own, own_cpu, own_peak), (peer, peer_cpu, peer_peak) = (
         map(statistics.median, zip(*runs[i::2], strict=True)) for i in (0, 1)
     )
     size = path.stat().st_size / 1e6
     print(
         f"| {kind} | {rows:,} | {size:.0f} MB | {own:.1f} s | {peer:.1f} s | {own / peer:.2f}× "
-        f"| {own_peak / size:.1f}× | {peer_peak / size:.1f}× |"
+        f"| {own_cpu / peer_cpu:.2f}× | {own_peak / size:.1f}× | {peer_peak / size:.1f}× |"
     )
 
 
@@ -83,8 +83,10 @@ if __name__ == "__main__":
     parser.add_argument("kind", nargs="?", choices=DIALECTS)
     chosen = parser.parse_args().kind
     multiprocessing.set_forkserver_preload(["pandas", "trainables.datasets"])
-    print("| Table | Rows | File | Our CPU time | pandas | Ratio | Our peak memory / file | pandas |")
-    print("|---|---|---|---|---|---|---|---|")
+    print(
+        "| Table | Rows | File | Our time | pandas | Ratio | In CPU time | Our peak memory / file | pandas |"
+    )
+    print("|---|---|---|---|---|---|---|---|---|")
     cases = [(chosen, ROWS)] if chosen else [("mixed", ROWS // 4), *((kind, ROWS) for kind in DIALECTS)]
     with tempfile.TemporaryDirectory() as folder:
         for kind, rows in cases:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
@@ -140,10 +141,10 @@ class SweepFile(Task):
     speed: Speed = Speed()
     space: WrittenSpace = WrittenSpace()
 
-    @property
+    @cached_property
     def window(self) -> tuple[float, float]:
         """The budgets of interest."""
-        targets = self.space.epsilon
+        targets = self.space.given().get("epsilon")
         if self.epsilon or targets is None:
             return self.epsilon or DEFAULT_WINDOW
         return (
@@ -152,10 +153,10 @@ class SweepFile(Task):
             else (targets.low, targets.high)
         )
 
-    @property
+    @cached_property
     def max_epsilon(self) -> float | None:
         """The ε that no trial trains past. A given σ is not held to a window that the user never chose."""
-        return None if self.epsilon is None and self.space.sigma else self.window[1]
+        return None if self.epsilon is None and "sigma" in self.space.given() else self.window[1]
 
     @property
     def title(self) -> str:

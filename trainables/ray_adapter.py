@@ -61,7 +61,7 @@ class PrivateTrainable(tune.Trainable):
 
     def _start(self, recipe: Recipe, **options: Any) -> Run:
         device = default_device()
-        if self.is_actor():
+        if self.is_actor() and self.trial_resources:
             # Ray may leave every GPU visible to an actor that was given none.
             device = device if ray.get_gpu_ids() else torch.device("cpu")
             torch.set_num_threads(max(1, int(self.trial_resources.head_cpus)))
@@ -101,7 +101,8 @@ class SweepTrainable(PrivateTrainable):
         if not run.done and len(run.rows) <= self._reported:
             run.epoch()
             if not run.done:
-                save_checkpoint(run, path)
+                with suppress(OSError):  # a full disk is the driver's to report, and no fault of the trial
+                    save_checkpoint(run, path)
         rows, self._reported = run.rows[self._reported :], max(self._reported, len(run.rows))
         return {"rows": rows, "ended": run.ending, "error": None}
 

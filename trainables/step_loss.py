@@ -48,17 +48,17 @@ def step_plds(q: float, sigma: float, dimensions: tuple[int, ...], tail: float) 
     grid = 2.0 ** math.floor(math.log2(max(q / sigma / 16, (top - bottom) / 2**15)))
 
     knots = _knots(bottom / grid, top / grid)
-    epsilon = knots * grid
+    epsilon = knots.astype(np.float64) * grid
     # Below ln(1−q) the loss always exceeds ε. Above, subsampling maps ε to the plain Gaussian's ε′.
     inside = epsilon > log_skip
     remove = -np.expm1(np.minimum(epsilon, 0))
-    remove[inside] = rest + q * weights @ _gaussian_delta(_unsampled(epsilon[inside], q, log_skip), mu)
+    remove[inside] = rest + q * np.dot(weights, _gaussian_delta(_unsampled(epsilon[inside], q, log_skip), mu))
 
     add_knots = _knots(-loss_at(reach).max() / grid, -bottom / grid)
-    epsilon = add_knots * grid
+    epsilon = add_knots.astype(np.float64) * grid
     inside = -epsilon > log_skip
     add = np.full(len(epsilon), rest)
-    plain = weights @ _gaussian_delta(-_unsampled(-epsilon[inside], q, log_skip), mu)
+    plain = np.dot(weights, _gaussian_delta(-_unsampled(-epsilon[inside], q, log_skip), mu))
     add[inside] += -np.expm1(epsilon[inside] + log_skip) * plain
     return Pld.through(grid, knots, remove), Pld.through(grid, add_knots, add)
 

@@ -254,6 +254,7 @@ class FeatureSpec(Record):
 
     name: Annotated[str, spelled(["scattering", "timm"], {"scatternet": "scattering"})]
     groups: Count | None = None
+    whiten: bool = False
     backbone: str | None = None
     image_size: Side | None = None
 
@@ -269,14 +270,14 @@ class FeatureSpec(Record):
     def _consistent(self) -> Self:
         if self.name == "timm" and not self.backbone:
             raise ValueError("timm features need a backbone. Write, say, timm/resnet18.a1_in1k.")
-        for key in ("groups",) if self.name == "timm" else ("backbone", "image_size"):
-            if getattr(self, key) is not None:
+        for key in ("groups", "whiten") if self.name == "timm" else ("backbone", "image_size"):
+            if getattr(self, key):
                 raise ValueError(f"{key} does not apply to {self.name} features. Remove it.")
         return self
 
     @property
     def title(self) -> str:
-        return f"timm/{self.backbone}" if self.backbone else self.name
+        return f"timm/{self.backbone}" if self.backbone else "whitened " * self.whiten + self.name
 
 
 class Task(Record):

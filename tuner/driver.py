@@ -115,7 +115,7 @@ def _drive(campaign: Campaign, folder: Path, progress: Progress) -> None:
                 _run_on_ray(campaign, folder, progress)
         reason = "failed" if campaign.fatal else campaign.search_ended or "trials"
         shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit):
         reason = "interrupted"
         progress.say(
             f"Stopped, with every finished epoch saved. To resume: d2p2 run --out {shlex.quote(str(folder))}"

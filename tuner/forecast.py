@@ -27,6 +27,8 @@ _ACCOUNTING_SECONDS = 0.02  # an epoch
 def forecast(prepared: Prepared) -> dict[str, Any]:
     manifest, data = prepared.manifest, prepared.data
     sweep = manifest.sweep
+    if sweep.warm_start:
+        Manifest.read(sweep.warm_start)
     machine = [{"CPU": float(os.cpu_count() or 1), "GPU": float(torch.cuda.device_count())}]
     warnings = list(prepared.warnings)
     try:

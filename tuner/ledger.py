@@ -72,8 +72,13 @@ class Writer:
     def append(self, event: Event) -> Event:
         event = {**event, "time": round(time.time(), 3)}
         line = json.dumps(event, allow_nan=False, separators=(",", ":")).encode() + b"\n"
-        while line:
-            line = line[self._file.write(line) :]
+        whole = self._file.seek(0, os.SEEK_END)
+        try:
+            while line:
+                line = line[self._file.write(line) :]
+        except OSError:
+            self._file.truncate(whole)  # or a later event would land after half of this one
+            raise
         if event["event"] != "epoch":
             os.fsync(self._file.fileno())
         return event

@@ -76,6 +76,6 @@ def connected() -> Iterator[dict[str, str]]:
 
 def _forget_token() -> None:
     """Ray keeps the first token that it reads for the life of the process."""
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     AuthenticationTokenLoader.instance().reset_cache()

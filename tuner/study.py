@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import optuna
+from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 from search_spaces.space import distribution, scalar
@@ -13,7 +14,10 @@ from tuner.manifest import Manifest
 def build_study(manifest: Manifest, trials: Sequence[Trial]) -> optuna.Study:
     """Two objectives, the metric and ε, as of each trial's last epoch."""
     metric = f"val_{manifest.sweep.metric}"
-    directions = ["maximize" if sign(manifest.sweep.metric) > 0 else "minimize", "minimize"]
+    directions = [
+        StudyDirection.MAXIMIZE if sign(manifest.sweep.metric) > 0 else StudyDirection.MINIMIZE,
+        StudyDirection.MINIMIZE,
+    ]
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(study_name=manifest.sweep.title, directions=directions)

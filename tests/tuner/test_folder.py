@@ -1,12 +1,17 @@
 import json
+import resource
 import shutil
+from pathlib import Path
 
 import optuna
 import pandas as pd
 import pytest
 
 import tuner
+from search_spaces.document import Document
 from trainables import UserError
+from tuner import ledger
+from tuner.export import ExportedConfig
 from tuner.folder import locked
 
 CONTRACT = [
@@ -73,21 +78,34 @@ def test_a_finished_sweep_is_left_alone_and_more_trials_extend_it(
 def test_a_ledger_torn_anywhere_opens_and_resumes_to_the_same_end(
     finished, folder, small_sweep, sweep_without_ray, kept
 ):
-    ledger = folder / "ledger.jsonl"
-    ledger.write_bytes(ledger.read_bytes()[: int(kept * ledger.stat().st_size)].rstrip(b"\n"))
+    path = folder / "ledger.jsonl"
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)].rstrip(b"\n"))
     assert len(tuner.load(folder).trials) <= len(finished.trials)
     resumed = sweep_without_ray(small_sweep, folder)
     same(resumed.results, finished.results)
     same(resumed.repeats, finished.repeats)
 
 
+def test_a_write_that_fails_half_way_leaves_a_sound_ledger(tmp_path):
+    writer, limits = ledger.Writer(tmp_path, 0), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            writer.append({"event": "rejected", "params": "x" * 100})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    writer.append({"event": "stop", "reason": "failed"})
+    writer.close()
+    assert [event["event"] for event in ledger.Reader(tmp_path).read()] == ["format", "stop"]
+
+
 def test_a_reader_catches_up(finished, folder):
-    ledger = folder / "ledger.jsonl"
-    whole = ledger.read_bytes()
-    ledger.write_bytes(whole[: len(whole) // 3])
+    path = folder / "ledger.jsonl"
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 3])
     sweep = tuner.load(folder)
     assert 0 < len(sweep.results) < len(finished.results)
-    ledger.write_bytes(whole)
+    path.write_bytes(whole)
     same(sweep.refresh().results, finished.results)
 
 
@@ -154,11 +172,6 @@ def test_a_given_sigma_stops_at_the_top_of_the_window(sweep_without_ray, tmp_pat
 
 def test_a_folder_from_format_1_opens_whole():
     """Later versions must keep reading these files, so they are never regenerated."""
-    from pathlib import Path
-
-    from search_spaces.document import Document
-    from tuner.export import ExportedConfig
-
     stored = Path(__file__).parent / "format-1"
     sweep = tuner.load(stored)
     assert (len(sweep.results), len(sweep.repeats)) == (4, 2)

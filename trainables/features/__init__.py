@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from trainables.errors import UserError
 from trainables.features import scattering
 from trainables.features.backbone import Backbone
+from trainables.features.whitening import Whitening
 from trainables.task import FeatureSpec
 
 __all__ = ["Extractor"]
@@ -32,7 +33,7 @@ class Extractor:
             self.network: nn.Module = Backbone(spec.backbone, spec.image_size)
             self.batch_size = BACKBONE_IMAGES_AT_ONCE[self.device]
         else:
-            self.network = _normalised_scattering(shape, spec.groups or GROUPS)
+            self.network = _normalised_scattering(shape, spec.groups or GROUPS, spec.whiten)
             self.batch_size = max(1, PIXELS_AT_ONCE[self.device] // (shape[0] * shape[1] * shape[2]))
         self.network.to(self.device)
 
@@ -43,7 +44,7 @@ class Extractor:
         )
 
 
-def _normalised_scattering(shape: tuple[int, ...], groups: int) -> nn.Module:
+def _normalised_scattering(shape: tuple[int, ...], groups: int, whiten: bool) -> nn.Module:
     channels = shape[0] * scattering.CHANNELS
     if min(shape[1:]) < scattering.SMALLEST_SIDE:
         raise UserError(
@@ -53,4 +54,5 @@ def _normalised_scattering(shape: tuple[int, ...], groups: int) -> nn.Module:
     if channels % groups:
         choices = ", ".join(str(count) for count in range(1, channels + 1) if channels % count == 0)
         raise UserError(f"features.groups must divide the {channels} channels. Choose from: {choices}.")
-    return nn.Sequential(scattering.Scattering(*shape[1:]), nn.GroupNorm(groups, channels, affine=False))
+    normalise = Whitening(groups) if whiten else nn.GroupNorm(groups, channels, affine=False)
+    return nn.Sequential(scattering.Scattering(*shape[1:]), normalise)

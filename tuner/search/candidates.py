@@ -14,8 +14,8 @@ from tuner.search.coordinates import Coordinates, Point, is_ordered, nearest
 DRIFT = 0.2
 _DRIFT_SPAN = 5  # a sampler draws within this factor of the best drift so far
 _SOLVED = ("epsilon", "sigma", "lr")
-# Where good values usually lie, as a share of the range.
-_USUAL_SHARE = {"p": 0.8, "p_fraction": 0.8, "ema": 0.8}
+# Where good values usually lie, as a share of the range. Other settings are drawn uniformly.
+_USUAL_SHARE = {"gamma": 0.5, "p": 0.8, "p_fraction": 0.8, "ema": 0.8}
 # Larger batches drown less in noise, until too few steps are left to learn in.
 _USUAL_STEPS = 250
 
@@ -32,7 +32,9 @@ class Candidates:
                 return nearest(
                     entry, self._jitter(self._coordinates.batch_size_for(_USUAL_STEPS), 3 * spread)
                 )
-            return method if name == "method" else self._around(entry, _USUAL_SHARE.get(name, 0.5), spread)
+            if name in _USUAL_SHARE:
+                return self._around(entry, _USUAL_SHARE[name], spread)
+            return method if name == "method" else self._around(entry, self._rng.random(), 0)
 
         return self._coordinates.realise(self._space.point(pick), epsilon, self._jitter(drift, 3 * spread))
 

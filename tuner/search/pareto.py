@@ -142,7 +142,7 @@ class ParetoSearch:
         budgets, methods, parents = self._budgets(), self.space.methods, evidence.points[:6]
 
         def any_of(options: Sequence[Any]) -> Any:
-            return options[rng.integers(len(options))]
+            return options[int(rng.integers(len(options)))]
 
         if self.count > _EXPLOITING_TRIALS and self.count % _TRIALS_PER_EXPLORATION == 0:
             # Left to itself the surrogate settles on one config. Here it chooses only TPE's budget.

@@ -103,10 +103,11 @@ def lessons(manifest: Manifest, history: History) -> list[dict[str, Any]]:
 def _divided(manifest: Manifest, search: str | None = None) -> list[Space]:
     """The parts of the space that each have a front to improve."""
     methods = manifest.space.methods
-    groups: list[tuple[str, ...]] = {
+    by_search: dict[str, list[tuple[str, ...]]] = {
         "pareto": [tuple(m for m in methods if m != "sgd"), tuple(m for m in methods if m == "sgd")],
         "per-method": [(method,) for method in methods],
-    }.get(search or manifest.sweep.search, [])
+    }
+    groups = by_search.get(search or manifest.sweep.search, [])
     return [Space({**manifest.space.entries, "method": Choice(group)}) for group in groups if group]
 
 

@@ -119,3 +119,19 @@ def test_without_timm_the_message_says_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "timm", None)
     with pytest.raises(UserError, match="pip install timm"):
         Extractor(FeatureSpec.model_validate(BACKBONE), (3, 8, 8))
+
+
+def test_whitening_decorrelates_real_images_one_row_at_a_time(whole):
+    fashion = load(Task(dataset={"name": "fashion-mnist", "train_rows": 100}))
+    x = whole(fashion.train)[0]
+    x = (x - x.min()) / (x.max() - x.min())
+    plain, white = (Extractor(FeatureSpec(name="scattering", whiten=on), (1, 28, 28)) for on in (False, True))
+
+    def largest_share(features):
+        variances = torch.linalg.svdvals(features.movedim(1, -1).reshape(-1, 81)) ** 2
+        return variances[0] / variances.sum()
+
+    assert largest_share(white(x)) < largest_share(plain(x)) / 3
+    torch.testing.assert_close(white(torch.cat([x[:1], 1e3 * x[1:5]]))[0], white(x[:5])[0])
+    colour = Extractor(FeatureSpec(name="scattering", whiten=True, groups=81), (3, 28, 28))
+    torch.testing.assert_close(colour(x[:2].repeat(1, 3, 1, 1))[:, 81:162], white(x[:2]), atol=2e-3, rtol=0)

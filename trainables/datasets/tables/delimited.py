@@ -132,7 +132,7 @@ def _columns(body: Body, spec: DatasetSpec) -> list[pa.ChunkedArray]:
     def parse(text: pa.Buffer, block_size: int) -> list[pa.ChunkedArray]:
         return pyarrow.csv.read_csv(
             text,
-            pyarrow.csv.ReadOptions(column_names=names, block_size=block_size, use_threads=False),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block_size),
             pyarrow.csv.ParseOptions(delimiter=body.header.delimiter, newlines_in_values=body.has_quotes),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),

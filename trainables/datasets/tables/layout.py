@@ -1,8 +1,11 @@
 """How a table's columns become a model's inputs. This record is saved with the model."""
 
+from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
 from typing import Annotated, Literal, Self
 
 import numpy as np
+import pyarrow as pa
 import torch
 from pydantic import Field
 
@@ -16,6 +19,7 @@ from trainables.schema import Record
 from trainables.task import DatasetSpec
 
 ROWS_AT_ONCE = 2**16
+MOST_THREADS = 8
 
 
 class Quantity(Record):
@@ -89,11 +93,16 @@ class Layout(Record):
         )
         numbers = np.empty((len(sheet), starts[0]), dtype=np.float32)
         slots = np.empty((len(sheet), len(categories)), dtype=np.int32)
-        done = 0
-        for part in sheet.parts(ROWS_AT_ONCE):
-            rows = slice(done, done := done + len(part))
+
+        def encode(part: Sheet, end: int) -> None:
+            rows = slice(end - len(part), end)
             _fill(numbers[rows], [values for column in quantities for values in self._inputs(column, part)])
             _fill(slots[rows], [self._positions(c, part) + starts[i] for i, c in enumerate(categories)])
+
+        parts = list(sheet.parts(ROWS_AT_ONCE))
+        # Arrow and NumPy release the GIL. Results come in order, so the error raised is the earliest.
+        with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
+            list(pool.map(encode, parts, accumulate(map(len, parts))))
         return TableRows(
             torch.from_numpy(numbers), torch.from_numpy(slots), torch.from_numpy(targets), int(starts[-1])
         )
