@@ -43,7 +43,7 @@ class TensorRows:
 
 @dataclass(frozen=True)
 class DatasetRows:
-    """Rows read one by one from a map-style dataset of (input, target) pairs, which need not fit in memory."""
+    """Rows read on demand from a dataset of (input, target) pairs, which need not fit in memory."""
 
     dataset: Dataset[Any]
 
