@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import from_json
+
 from trainables.errors import UserError
 
 FORMAT = 1
@@ -36,18 +38,18 @@ class Reader:
             return []
         # A last line with no newline is being written, or was torn by a crash.
         new = new[: new.rfind(b"\n") + 1]
-        lines = new.split(b"\n")[:-1]
         try:
-            # One call is several times faster than one a line, and shares the keys' memory.
-            events = json.loads(b"[" + b",".join(lines) + b"]")
+            # One call shares the keys' memory, and pydantic's parser is three times as fast as json's.
+            events = from_json(b"[%b]" % memoryview(new.replace(b"\n", b","))[:-1], cache_strings="keys")
             kinds = [event["event"] for event in events]
         except (ValueError, TypeError, KeyError):
+            lines = new.split(b"\n")
             events = [self._parse(line, self._lines + i) for i, line in enumerate(lines, 1) if line.strip()]
             kinds = [event["event"] for event in events]
         if kinds[:1] == ["format"]:
             check_format(events[0].get("version"), self._path)
         self.offset += len(new)
-        self._lines += len(lines)
+        self._lines += new.count(b"\n")
         return events
 
     def _parse(self, line: bytes, number: int) -> Event:

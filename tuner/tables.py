@@ -1,6 +1,7 @@
 """A sweep's history as DataFrames. What does not apply is null."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def epoch_table(manifest: Manifest, trials: Sequence[Trial], *, repeats: bool = 
     settings = _settings(manifest, trials)
     if repeats:
         settings["repeat_of"] = np.array([trial.repeat_of for trial in trials], dtype="int64")
-    rows = np.array([row for trial in trials for row in trial.rows], dtype=float)
+    rows = np.fromiter(chain.from_iterable(row for trial in trials for row in trial.rows), dtype=float)
     scores = pd.DataFrame(rows.reshape(-1, len(Row._fields)), columns=list(Row._fields)).astype(
         {"epoch": "int64"}
     )
