@@ -81,7 +81,9 @@ def _panels(view: View, others: Sequence[View], opening: float) -> dict[str, Any
     """Each panel has tabs, and each tab its figures by the name of the file that they save as."""
     score = view.metric.column
     epochs = {
-        f"ε ≤ {budget:g}": {f"{name}-by-epoch": by_epoch(view, name, budget) for name in curve_columns(view)}
+        f"ε ≤ {budget:g}": {
+            f"{name}-by-epoch": spec for name, spec in by_epoch(view, curve_columns(view), budget).items()
+        }
         for budget in sorted({*view.budgets, opening})
     }
     settings = {

@@ -30,7 +30,8 @@ class Plots:
     def by_epoch(self, y: str | None = None, *, epsilon: float | None = None) -> Figure:
         """Each method's best config within a budget, with the mean and range of its fresh seeds."""
         budget = _budget(epsilon) or opening_budget(self._view)
-        return _figure(epochs.by_epoch(self._view, self._column(y), budget))
+        (spec,) = epochs.by_epoch(self._view, [self._column(y)], budget).values()
+        return _figure(spec)
 
     def by_setting(self, setting: str, y: str | None = None) -> Figure:
         """Each trial's last epoch against a setting, such as `sigma`, `p`, `batch_size`, `gamma` or `lr`."""

@@ -44,6 +44,7 @@ def template(scheme: str) -> dict[str, Any]:
         "ticklabelstandoff": 6,
         "title": {"standoff": 10, "font": {"size": 12.5}},
     }
+    legend = {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "tracegroupgap": 0}
     layout = {
         "colorway": [ink],
         "paper_bgcolor": card,
@@ -54,7 +55,7 @@ def template(scheme: str) -> dict[str, Any]:
         "yaxis": axis,
         "hovermode": "closest",
         "hoverlabel": {"bgcolor": card, "bordercolor": muted, "font": {"family": FONT, "color": ink}},
-        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "font": {"color": ink}},
+        "legend": legend | {"font": {"color": ink}},
         "shapedefaults": {"line": {"color": ink}},
         "annotationdefaults": {"showarrow": False},
     }

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dashboards.rounding import shown_epsilon
+
 NOT_PRIVATE = "sgd"
 _USUAL_BUDGETS = (0.5, 1.0, 2.0, 4.0, 8.0)
 
@@ -103,7 +105,7 @@ class View:
     def budgets(self) -> list[float]:
         """Those at which methods are compared: the usual five, and any end of the window beyond them."""
         beyond = [end for end in self.window if not _USUAL_BUDGETS[0] <= end <= _USUAL_BUDGETS[-1]]
-        return sorted({*_USUAL_BUDGETS, *beyond})
+        return sorted({*_USUAL_BUDGETS, *map(shown_epsilon, beyond)})
 
 
 def within(front: pd.DataFrame, budget: float) -> pd.Series | None:

@@ -1,5 +1,7 @@
 """Curves by epoch: of each method's best config, and of one trial."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from dashboards.figures.parts import Spec, axis, blank, clickable, field, figure, marker, titled
@@ -15,22 +17,30 @@ def curve_columns(view: View) -> list[str]:
     return ["val_accuracy" if view.metric.name == "loss" else view.metric.column, "val_loss", "epsilon"]
 
 
-def by_epoch(view: View, column: str, budget: float) -> Spec:
+def by_epoch(view: View, columns: Sequence[str], budget: float) -> dict[str, Spec]:
     """Each method's best config within a budget: the mean and range of its fresh seeds, or its one run."""
-    bands, lines, longest = [], [], 1
+    best_runs = {}
     for method in view.methods:
-        best = best_of(view, method, budget)
-        if best is None or (method == NOT_PRIVATE and column == "epsilon"):
+        if (best := best_of(view, method, budget)) is None:
             continue
         runs = fresh_runs(view, best["trial"])
         if not (runs["epoch"] == best["epoch"]).any():
             runs = view.results[view.results["trial"] == best["trial"]]
-        spread = band(runs[runs["epoch"] <= best["epoch"]], column)
-        seeds, longest = int(spread["count"].max()), max(longest, best["epoch"])
+        best_runs[method] = int(best["trial"]), runs[runs["epoch"] <= best["epoch"]]
+    return {column: _best_curves(best_runs, column, budget) for column in columns}
+
+
+def _best_curves(best_runs: dict[str, tuple[int, pd.DataFrame]], column: str, budget: float) -> Spec:
+    bands, lines, longest = [], [], 1
+    for method, (number, runs) in best_runs.items():
+        spread = band(runs, column)
+        seeds, longest = int(spread["count"].max()), max(longest, len(spread))
+        if not seeds:
+            continue
         group = {"name": method + f" ({seeds} seeds)" * (seeds > 1), "legendgroup": method}
         if seeds > 1 and column != "epsilon":
             bands += [edge | group for edge in _band(_series(spread, column), LOOKS[method])]
-        rows = pd.DataFrame({"trial": best["trial"], "epoch": spread.index})
+        rows = pd.DataFrame({"trial": number, "epoch": spread.index})
         lines.append(
             {
                 "uid": method,

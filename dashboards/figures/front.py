@@ -33,7 +33,7 @@ def front(view: View, others: Sequence[View] = (), budget: float | None = None) 
     if not fronts:
         return blank("No private trial has a result.")
     epsilons = shown_epsilons(np.concatenate([rows["epsilon"] for rows in (view.points, *fronts)]))
-    reach = float(epsilons.max())
+    reach = max(float(epsilons.max()), view.span[1])
     traces = [
         *_dominated(view),
         *_overall(view, inert(view.name) if others else "Front", reach),
@@ -47,7 +47,11 @@ def front(view: View, others: Sequence[View] = (), budget: float | None = None) 
     y = axis(view.metric.column, range=_upward(view, fronts, left))
     x |= log_scale([epsilons.min(), reach])
     return figure(
-        traces, x, y, shapes=_budget_marks(view, budget), meta={"whole": _whole(view, fronts, epsilons)}
+        traces,
+        x,
+        y,
+        shapes=_budget_marks(view, budget),
+        meta={"whole": _whole(view, fronts, float(epsilons.min()), reach)},
     )
 
 
@@ -78,13 +82,14 @@ def _overall(view: View, name: str, reach: float) -> Iterator[Spec]:
 
 
 def _methods(view: View, reach: float) -> Iterator[Spec]:
+    size = 8 if sum(map(len, view.method_fronts.values())) < 200 else 5
     for method, rows in view.method_fronts.items():
         if rows.empty:
             continue
         group = {"name": method, "legendgroup": method}
         steps = _stairs(view, rows, reach, color=LOOKS[method].colour, width=1.6)
         yield steps | group | {"uid": f"steps-{method}", "showlegend": False}
-        style = {"mode": "markers", "marker": marker(method, 8)}
+        style = {"mode": "markers", "marker": marker(method, size)}
         yield _placed(view, rows, method) | group | style | {"uid": f"front-{method}"}
 
 
@@ -115,7 +120,7 @@ def _confirmed(view: View) -> Iterator[Spec]:
     bars = {"array": shown(column, high - mean), "arrayminus": shown(column, mean - low)}
     yield {
         "uid": "confirmed",
-        "name": "Fresh seeds: mean, range",
+        "name": "Fresh seeds",
         "x": shown("epsilon", rows["epsilon"]),
         "y": shown(column, mean),
         "text": [
@@ -165,14 +170,14 @@ def _upward(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
     return [low - below * height, high + above * height]
 
 
-def _whole(view: View, fronts: list[pd.DataFrame], epsilons: np.ndarray) -> dict[str, list[float]]:
+def _whole(view: View, fronts: list[pd.DataFrame], least: float, reach: float) -> dict[str, list[float]]:
     """Ranges that take in every point, but for losses so large that they would flatten the fronts."""
     column = view.metric.column
     on_fronts = np.concatenate([rows[column] for rows in fronts])
     scores = np.concatenate([view.points[column], on_fronts, _upward(view, fronts, 0)])
     low, high = scores.min(), min(scores.max(), 3 * on_fronts.max()) if view.metric.sign < 0 else scores.max()
     margin = (high - low) * 0.02
-    across = np.log10([epsilons.min() / 1.12, epsilons.max() * 1.12])
+    across = np.log10([least / 1.12, reach * 1.12])
     return {"xaxis": across.tolist(), "yaxis": [float(low - margin), float(high + margin)]}
 
 

@@ -61,7 +61,7 @@ def field(letter: str, column: str) -> str:
 def clickable(rows: pd.DataFrame, heading: str, *lines: str) -> Spec:
     where = f"<b>{heading}</b> · trial %{{customdata[0]}}, epoch %{{customdata[1]}}"
     return {
-        "customdata": rows[["trial", "epoch"]].to_numpy().tolist(),
+        "customdata": np.column_stack([rows["trial"], rows["epoch"]]).tolist(),
         "hovertemplate": "<br>".join([where, *lines]) + "<extra></extra>",
     }
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
-from dashboards.figures.parts import Spec, axis, blank, dash, figure, time_unit, titled
+from dashboards.figures.parts import Spec, axis, blank, dash, figure, log_scale, time_unit, titled
 from dashboards.findings.progress import progress as measured
 from dashboards.labels import inert, number_format
 from dashboards.rounding import shown
 from dashboards.view import View
 
 MEASURES = {"front_score": "Front score", "hypervolume": "Hypervolume"}
+_MANY_TRIALS = 200
 
 
 def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
@@ -18,6 +19,12 @@ def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
     if longest is None:
         return {measure: blank("No private trial has a result.") for measure in MEASURES}
     unit, length = time_unit(longest)
+    x = titled(f"Training time over all trials, in {unit}")
+    # In a long sweep, nearly all the gain comes in the first few percent of the time.
+    if len(view.trials) > _MANY_TRIALS:
+        x |= log_scale([seconds / length for _, rows in steps for seconds in rows["seconds"]])
+    else:
+        x |= {"range": [0, longest / length * 1.02]}
 
     def drawn(measure: str, like: str) -> Spec:
         title = MEASURES[measure]
@@ -33,7 +40,6 @@ def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
             }
             for position, (name, rows) in enumerate(steps)
         ]
-        x = titled(f"Training time over all trials, in {unit}", rangemode="tozero")
         return figure(traces, x, axis(like) | titled(title), showlegend=bool(others))
 
     return {"front_score": drawn("front_score", view.metric.column), "hypervolume": drawn("hypervolume", "")}

@@ -19,7 +19,8 @@ def setting_names(view: View) -> list[str]:
 
 
 def by_setting(view: View, setting: str, column: str) -> Spec:
-    finals = view.finals[view.finals["status"] != "diverged"].dropna(subset=[setting, column])
+    needed = ["trial", "epoch", "method", "status", setting, column]
+    finals = view.finals.loc[view.finals["status"] != "diverged", needed].dropna()
     if finals.empty:
         return blank("No trial with this setting has such a result.")
     traces = []

@@ -12,6 +12,8 @@ def fresh_runs(view: View, trial: int) -> pd.DataFrame:
 
 def band(runs: pd.DataFrame, column: str) -> pd.DataFrame:
     """By epoch: the mean, min and max over runs, and how many there were."""
-    spread = runs.groupby("epoch")[column].agg(["mean", "min", "max", "count"])
+    epochs = runs[column].groupby(runs["epoch"].to_numpy())
+    high = epochs.max()
     # Seeds share one ε, and averaging equal floats can land just under it.
-    return spread.assign(mean=spread["max"]) if column == "epsilon" else spread
+    mean = high if column == "epsilon" else epochs.mean()
+    return pd.DataFrame({"mean": mean, "min": epochs.min(), "max": high, "count": epochs.count()})

@@ -34,8 +34,10 @@ class Chart {
     if (subject !== this.subject) this.zoom = {};
     Object.assign(this, { name, spec, subject, adjust });
     this.frame.dataset.figure = name;
+    this.frame.classList.toggle("blank", !spec.data.length);
     const titles = ["yaxis", "xaxis"].map((axis) => spec.layout[axis].title?.text).filter(Boolean);
-    const description = titles.length === 2 ? titles.join(" against ") : name.replaceAll("-", " ");
+    const excuse = spec.data.length ? null : spec.layout.annotations[0].text.replaceAll("<br>", " ");
+    const description = excuse ?? (titles.length === 2 ? titles.join(" against ") : name.replaceAll("-", " "));
     this.plot.setAttribute("aria-label", description);
     this.redraw();
   }
@@ -57,6 +59,8 @@ class Chart {
     Object.assign(layout, { template: data.templates[scheme()], width: this.plot.clientWidth, height: this.plot.clientHeight });
     // This keeps the methods that the reader hid from the legend hidden.
     layout.legend = { uirevision: this.subject };
+    // Starting over the axis labels saves a narrow legend a row.
+    if (layout.width < 480) layout.legend.x = -0.15;
     // On a touch screen, a drag should scroll the page.
     if (matchMedia("(pointer: coarse)").matches) layout.dragmode = false;
     const first = !this.plot.on;
