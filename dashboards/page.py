@@ -15,7 +15,7 @@ from dashboards.view import View
 _STYLES = ("base", "layout", "controls", "answer", "tables")
 # They share one scope. Each may use the others' names once the last has started the page.
 _DASHBOARD_SCRIPTS = (
-    *("dom", "numbers", "scheme", "polling", "state", "chart", "panels"),
+    *("dom", "numbers", "scheme", "polling", "state", "queue", "chart", "panels"),
     *("front", "budget", "curves", "selection", "csv", "table", "dashboard"),
 )
 _INDEX_SCRIPTS = ("dom", "scheme", "polling", "index")

@@ -50,7 +50,8 @@ def template(scheme: str) -> dict[str, Any]:
         "paper_bgcolor": card,
         "plot_bgcolor": card,
         "font": {"family": FONT, "size": 12, "color": muted},
-        "margin": {"l": 10, "r": 14, "t": 10, "b": 10},
+        # Room for the usual labels: Plotly draws a figure again each time that it widens a margin.
+        "margin": {"l": 68, "r": 14, "t": 44, "b": 54},
         "xaxis": axis,
         "yaxis": axis,
         "hovermode": "closest",

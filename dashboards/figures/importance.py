@@ -27,4 +27,6 @@ def importance(view: View) -> Spec:
     }
     basis = f"Share of importance<br>{counted(found.trials, 'trial')}; out-of-bag R² = {found.explained:.2f}"
     x = titled(basis, tickformat=".0%", range=[0, max(found.shares.values()) * 1.15], fixedrange=True)
-    return figure([bars], x, {"type": "category", "autorange": "reversed", "fixedrange": True})
+    return figure(
+        [bars], x, {"type": "category", "autorange": "reversed", "fixedrange": True}, margin={"t": 10}
+    )

@@ -54,7 +54,9 @@ def parallel(view: View) -> Spec:
         {"type": "line", "x0": place, "x1": place, "y0": 0, "y1": 1, "line": {"width": 1}, "layer": "below"}
         for place in range(len(axes))
     ]
-    return figure(traces, x | {"showgrid": False}, y, annotations=notes, shapes=rules)
+    return figure(
+        traces, x | {"showgrid": False}, y, annotations=notes, shapes=rules, margin={"l": 10, "b": 30}
+    )
 
 
 def _numbers(rows: pd.DataFrame, column: str, log: bool) -> _Axis:

@@ -23,7 +23,9 @@ def figure(traces: Iterable[Spec], x: Spec, y: Spec, **layout: Any) -> Spec:
 
 def blank(why: str) -> Spec:
     note = {"text": "<br>".join(textwrap.wrap(why, 44)), "xref": "paper", "yref": "paper", "x": 0.5, "y": 0.5}
-    return figure([], {"visible": False}, {"visible": False}, annotations=[note])
+    return figure(
+        [], {"visible": False}, {"visible": False}, annotations=[note], margin=dict.fromkeys("lrtb", 10)
+    )
 
 
 def titled(title: str, **options: Any) -> Spec:

@@ -40,6 +40,6 @@ def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
             }
             for position, (name, rows) in enumerate(steps)
         ]
-        return figure(traces, x, axis(like) | titled(title), showlegend=bool(others))
+        return figure(traces, x, axis(like) | titled(title), showlegend=bool(others), margin={"t": 10})
 
     return {"front_score": drawn("front_score", view.metric.column), "hypervolume": drawn("hypervolume", "")}

@@ -2,15 +2,6 @@
 
 const PLOT_OPTIONS = { displayModeBar: false, showTips: false, doubleClick: false, showAxisRangeEntryBoxes: false };
 const AXES = ["xaxis", "yaxis"];
-const waitingCharts = new Set();
-
-// One chart to a task, so that the page answers its reader in between. The front comes first.
-function drawNextChart() {
-  const [chart] = waitingCharts;
-  waitingCharts.delete(chart);
-  if (waitingCharts.size) setTimeout(drawNextChart);
-  chart.draw();
-}
 
 class Chart {
   constructor(parent) {
@@ -43,8 +34,8 @@ class Chart {
   }
 
   redraw() {
-    if (!waitingCharts.size) setTimeout(drawNextChart);
     waitingCharts.add(this);
+    drawSoon();
     this.plot.setAttribute("aria-busy", true);
   }
 
@@ -90,6 +81,7 @@ class Chart {
   }
 
   save(format) {
+    drawNow(this);
     const size = { width: Math.max(this.plot.clientWidth, 720), height: Math.max(this.plot.clientHeight, 420) };
     Plotly.downloadImage(this.plot, { format, filename: fileName(this.name), scale: format === "png" ? 2 : 1, ...size });
   }
