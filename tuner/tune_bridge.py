@@ -1,10 +1,11 @@
 """Runs a campaign's trials with Ray Tune: a searcher that asks it, and a scheduler that tells it."""
 
 import logging
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, Self
 
@@ -100,7 +101,12 @@ class _Searcher(Searcher):
         return Searcher.FINISHED if self._bridge.stopping else self._bridge.suggest(trial_id)
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """The scheduler has already told the campaign."""
+        # Schedulers hear of every death; only a searcher is told when Tune has given up retrying.
+        if error:
+            reason = (
+                f"Its process died {_RETRIES + 1} times. If memory ran out, give trials more `resources`."
+            )
+            self._bridge.report(trial_id, [], "failed", reason)
 
     def save(self, checkpoint_path: str) -> None:
         """The search is rebuilt from the ledger."""
@@ -114,12 +120,6 @@ class _Scheduler(FIFOScheduler):
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
         going = self._bridge.report(trial.trial_id, result["rows"], result["ended"], result["error"])
         return self.CONTINUE if going else self.STOP
-
-    def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
-        reason = (
-            f"Its process died {_RETRIES + 1} times. If memory ran out, give each trial more `resources`."
-        )
-        self._bridge.report(trial.trial_id, [], "failed", reason)
 
 
 class _Stopper(tune.Stopper):
@@ -177,7 +177,8 @@ def _silenced() -> Iterator[None]:
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
+        # Ray announces a worker's death on standard output, which is for results.
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.filterwarnings("ignore", module=r"ray\.")
             yield
     finally:

@@ -26,11 +26,11 @@ class Model(nn.Linear):
         if self.fault == "dies" and in_worker() and self.scorings == 2 and not died.exists():
             died.touch()
             os._exit(1)
+        if self.fault == "raises" and in_worker():
+            raise RuntimeError("my own bug")
         return super().train(mode)
 
 def build(fault="none"):
-    if fault == "raises" and in_worker():
-        raise RuntimeError("my own bug")
     model = Model(64, 10)
     model.fault = fault
     return nn.Sequential(nn.Flatten(), model)
@@ -49,7 +49,7 @@ def test_bad_trials_are_marked_and_the_sweep_goes_on(sweep, tmp_path, sweep_with
     found = tuner.run(sweep, tmp_path / "out", progress=False)
     trials = found.trials
     assert list(trials["status"]) == ["complete", "failed", "complete", "diverged", "failed", "diverged"]
-    assert trials["error"][1] == "RuntimeError: my own bug (my model.py, line 19)"
+    assert trials["error"][1] == "RuntimeError: my own bug (my model.py, line 16)"
     assert set(found.front()["trial"]) <= {0, 2}
     assert (tmp_path / "died").exists()
     assert not (tmp_path / "out/checkpoints").exists()
