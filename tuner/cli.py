@@ -133,9 +133,11 @@ def dashboard(
     from tuner.sweep import Records
 
     sweeps = [Records(folder.expanduser()) for folder in folders]
-    path = _output_file(out or (sweeps[0].folder if len(sweeps) == 1 else Path()) / DASHBOARD)
+    path = _output_file(
+        out or (sweeps[0].folder if len(sweeps) == 1 else Path()) / DASHBOARD, "<!doctype html>"
+    )
     write_dashboard(sweeps, path)
-    print(path.resolve())
+    print(path)
 
 
 @app.command()
@@ -168,7 +170,7 @@ def export(
     if out is None:
         sys.stdout.write(records.config(offer))
         return
-    write_whole(_output_file(out), records.config(offer))
+    write_whole(_output_file(out, "# Expect"), records.config(offer))
     print(f"Wrote {out}: {offer['method']} for {offer['epoch']} epochs.\n{summary(records.manifest, offer)}")
     print(f"Next: {_command()} train {shlex.quote(str(out))}")
 
@@ -243,16 +245,18 @@ def epsilon(
         )
 
 
-def _output_file(path: Path) -> Path:
-    from tuner import ledger, manifest
-
+def _output_file(path: Path, opening: str) -> Path:
+    """Where to write a file that starts with `opening`. Only an earlier one of its kind is replaced."""
     path = path.expanduser()
-    if path.is_dir():
-        raise UserError(f"{path} is a folder. Give --out the name of a file.")
-    if path.name in (ledger.FILE, manifest.FILE) and path.exists():
-        raise UserError(f"{path} holds a sweep's results. Choose another --out.")
+    if path.exists():
+        if not path.is_file():
+            raise UserError(f"{path} is not a plain file. Give --out the name of one.")
+        with path.open("rb") as file:
+            start = file.read(len(opening.encode()))
+        if start and start.lower() != opening.encode().lower():
+            raise UserError(f"{path} holds something else, which would be lost. Choose another --out.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    return path
+    return path.resolve()
 
 
 def _command() -> str:

@@ -146,6 +146,15 @@ def test_a_budget_that_nothing_fits(call, finished, tmp_path):
     assert yaml.safe_load(call("export", finished.folder, "--epsilon", least))["epochs"] == 1
 
 
+@pytest.mark.parametrize("command", [("export", "--epsilon", 8), ("dashboard",)])
+def test_out_replaces_only_a_file_of_its_own_kind(call, finished, tmp_path, command):
+    (tmp_path / "mine").write_text("dataset: digits")
+    assert "would be lost" in call(*command, finished.folder, "--out", "mine", status=2)
+    assert (tmp_path / "mine").read_text() == "dataset: digits"
+    for _ in range(2):
+        call(*command, finished.folder, "--out", "new")
+
+
 def test_plan(call, tmp_path):
     plan = json.loads(call("plan", "--set", "dataset=digits", "--set", "delta=0.01", "--json"))
     assert (plan["n"], plan["d"], plan["classes"]) == (1294, 650, 10)
