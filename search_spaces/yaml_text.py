@@ -27,6 +27,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_LINE_START = re.compile(r"^[ \xa0]*(?:[\w.]+:\xa0+)?", re.MULTILINE)
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,99})")
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|(0|[1-9][0-9]*)\.[0-9]*|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
@@ -53,6 +54,8 @@ def read_text(path: Path) -> str:
 def parse(text: str, source: str) -> tuple[Any, dict[Key, int]]:
     """The value that `text` holds, and the line of everything in it."""
     text = text.rstrip("\x1a")  # the end-of-file mark of DOS tools
+    # Text pasted from a web page has no-break spaces, which YAML takes neither for indentation nor for a gap.
+    text = _LINE_START.sub(lambda start: start[0].replace("\xa0", " "), text)
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")  # JSON may be indented with tabs, and YAML may not
     builder = _Builder(source)
@@ -150,7 +153,7 @@ def _scalar(node: yaml.ScalarNode) -> Any:
     text = node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     if node.style:
         return text
-    text = text.strip()  # YAML does not count a no-break space as a space
+    text = text.strip()
     if _INTEGER.fullmatch(text):
         return int(text)
     return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)

@@ -40,11 +40,15 @@ def shared_ray():
 def sweep_without_ray():
     """`tuner.run` with the trials in this process: real training, search, ledger and dashboard."""
     from trainables import datasets
+    from trainables.run import Run, default_device
     from tuner import driver
-    from tuner.inline import run_inline
 
     def inline(campaign, folder, progress):
-        run_inline(campaign, datasets.load(campaign.manifest.sweep))
+        data = datasets.load(campaign.manifest.sweep)
+        while trial := campaign.next():
+            run = Run(campaign.recipe(trial), data, default_device(), **campaign.options(trial))
+            while campaign.report(trial, [] if run.done else [run.epoch()], run.ending):
+                pass
 
     def run(sweep, folder):
         with pytest.MonkeyPatch.context() as patch:

@@ -45,8 +45,23 @@ def call(function: Callable[..., Any], title: str, args: Mapping[str, Any], offe
         if named[name].default is inspect.Parameter.empty and name not in args:
             offered = f" These are filled in from the data: {', '.join(offers)}." if offers else ""
             raise UserError(f"{title} needs the argument {name}. Give it under `args`.{offered}")
+    given = {name: _as_wanted(value, named.get(name)) for name, value in args.items()}
     with blamed_on(title):
-        return function(**{name: value for name, value in offers.items() if name in named}, **args)
+        return function(**{name: value for name, value in offers.items() if name in named}, **given)
+
+
+def _as_wanted(value: Any, parameter: inspect.Parameter | None) -> Any:
+    """`"32"` and `32.0` are 32, for a parameter whose annotation or default is a number."""
+    if parameter is None or not isinstance(value, str | float):
+        return value
+    kind = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
+    if kind not in (int, float, "int", "float"):
+        return value
+    try:
+        number = float(value)
+    except ValueError:
+        return value
+    return int(number) if kind in (int, "int") and number.is_integer() else number
 
 
 @contextmanager

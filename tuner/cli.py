@@ -273,8 +273,9 @@ def _command() -> str:
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        # A terminal or pipe that cannot show ε should not crash on it.
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        # Files and pipes get UTF-8, as our readers expect; a terminal that cannot show ε should not crash.
+        encoding = None if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(prog_name="d2p2")
     except UserError as error:

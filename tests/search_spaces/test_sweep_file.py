@@ -64,6 +64,7 @@ def test_a_clean_file_means_what_it_says(read):
         CLEAN.replace("{low: 256, high: 8192,", "{<<: {low: 256, high: 1}, high: 8192,"),
         f"---\n{CLEAN}...\n",
         CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("  ", "\xa0\xa0").replace("name: ", "name:\xa0"),
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         json.dumps(AS_JSON),
         json.dumps(AS_JSON, indent="\t"),
