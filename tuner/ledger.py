@@ -40,7 +40,7 @@ class Reader:
         new = new[: new.rfind(b"\n") + 1]
         try:
             # One call shares the keys' memory, and pydantic's parser is three times as fast as json's.
-            events = from_json(b"[%b]" % memoryview(new.replace(b"\n", b","))[:-1], cache_strings="keys")
+            events = from_json(b"[%b]" % new[:-1].replace(b"\n", b","), cache_strings="keys")
             kinds = [event["event"] for event in events]
         except (ValueError, TypeError, KeyError):
             lines = new.split(b"\n")

@@ -45,7 +45,7 @@ def front(view: View, others: Sequence[View] = (), budget: float | None = None) 
     left, right = _across(view, float(epsilons.min()), reach)
     x = titled(f"Privacy loss ε at δ = {view.delta!r}", range=[math.log10(left), math.log10(right)])
     y = axis(view.metric.column, range=_upward(view, fronts, left))
-    x |= log_scale([epsilons.min(), reach])
+    x |= log_scale([left, epsilons.min(), reach])
     return figure(
         traces,
         x,
@@ -152,7 +152,7 @@ def _ceiling(view: View, least: float, reach: float) -> Iterator[Spec]:
 def _across(view: View, least: float, reach: float) -> tuple[float, float]:
     """The figure opens on the budgets of interest: first epochs at tiny ε would flatten the rest."""
     left = max(least, view.span[0] / 1.25)
-    return (left if left * 2 < reach else least) / 1.12, reach * 1.12
+    return (left if left * 2 < reach else min(least, reach / 2)) / 1.12, reach * 1.12
 
 
 def _upward(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
@@ -165,9 +165,8 @@ def _upward(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
     scores += [*confirmed["confirmed_val_min"], *confirmed["confirmed_val_max"]]
     scores += [rows[column].iloc[-1] for rows in view.method_fronts.values() if not rows.empty]
     low, high = float(min(scores)), float(max(scores))
-    height = max(high - low, 0.02)
-    below, above = (0.12, 0.07)[::sign]
-    return [low - below * height, high + above * height]
+    below, above = (max(share * (high - low), 0.005) for share in (0.12, 0.07)[::sign])
+    return [low - below, high + above]
 
 
 def _whole(view: View, fronts: list[pd.DataFrame], least: float, reach: float) -> dict[str, list[float]]:

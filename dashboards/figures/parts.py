@@ -33,7 +33,7 @@ def titled(title: str, **options: Any) -> Spec:
 
 
 def axis(column: str, **options: Any) -> Spec:
-    ticks = {"tickformat": ".1~%"} if is_share(column) else {}
+    ticks = {"tickformat": ".2~%"} if is_share(column) else {}
     return titled(inert(long_label(column)), **ticks, **options)
 
 

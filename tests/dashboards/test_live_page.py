@@ -65,3 +65,15 @@ def test_the_list_grows_and_leads_to_a_comparison(scripted, served, visit):
     page.get_by_role("link", name="All sweeps").click()
     page.get_by_role("link", name="R&D #2").click()
     expect(page.locator("h1")).to_have_text("R&D #2")
+
+
+def test_a_page_says_when_it_has_lost_its_server_and_recovers(served, browser):
+    # Not through `visit`: the browser logs each failed request as an error.
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(served)
+        expect(page.locator("h2")).to_have_text("No sweeps here yet")
+        context.set_offline(True)
+        expect(page.locator("#connection")).to_contain_text("The server does not answer")
+        context.set_offline(False)
+        expect(page.locator("#connection")).to_be_hidden()

@@ -48,7 +48,7 @@ def _snapshots(request: Request) -> tuple[str, tuple[View, ...]]:
     return "-".join(version for version, _ in taken), tuple(snapshot for _, snapshot in taken)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=2)
 def _contents(views: Sequence[View]) -> list[dict[str, Any]]:
     """Several readers of one sweep share the work."""
     return contents(views, live=True)
