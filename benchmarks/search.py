@@ -46,7 +46,7 @@ def measure(task: str, search: str, seed: int, path: Path, share: float) -> None
     elif search == "ours":
         found = ours(ready, epochs)
     else:
-        found = ours(ready, min(epochs, 200), TpeAlone if search == "ours-tpe" else GpAlone)
+        found = ours(ready, min(epochs, 100), TpeAlone if search == "ours-tpe" else GpAlone)
     path.write_text(json.dumps(found))
 
 
