@@ -37,7 +37,8 @@ def main() -> None:
     records = Records(options.out)
     history = records.history
     print(
-        f"{len(history.searched)} trials and {len(history.repeats)} repeats in {history.seconds / 60:.1f} minutes.\n"
+        f"{len(history.searched)} trials and {len(history.repeats)} repeats in {history.seconds / 60:.1f} "
+        "minutes.\n"
     )
     print("| Budget | ε spent | Config found | Test accuracy, mean (range) | Floor |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -59,7 +60,8 @@ def main() -> None:
             )
             accuracy = f"{statistics.mean(scores):.2%} ({min(scores):.2%}–{max(scores):.2%})"
             print(
-                f"| {budget} | {epsilon_text(runs[0]['epsilon'])} | {found} | {accuracy} | {FLOORS[budget]:.1%} |"
+                f"| {budget} | {epsilon_text(runs[0]['epsilon'])} | {found} | {accuracy} | "
+                f"{FLOORS[budget]:.1%} |"
             )
 
 
