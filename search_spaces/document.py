@@ -23,7 +23,13 @@ _SHORTHANDS: dict[str, type[BaseModel]] = {
     "model": ModelSpec,
     "features": FeatureSpec,
 }
-_RIVALS = [{"name", "path", "factory"}, {"p", "p_fraction"}]
+_SOURCES, _DIMENSIONS = {"name", "path", "factory"}, {"p", "p_fraction"}
+_RIVALS: dict[Key, set[str]] = {
+    ("dataset",): _SOURCES,
+    ("model",): _SOURCES,
+    ("space",): _DIMENSIONS,
+    (): _DIMENSIONS,
+}
 
 
 @dataclass
@@ -53,14 +59,12 @@ class Document:
             key = tuple(name.strip().split("."))
             if not equals or not all(key):
                 raise UserError(f"--set {setting} is not KEY=VALUE. Write, say, --set trials=20.")
-            if key[:2] == ("space", "model") and len(key) > 2:
+            if key[:2] == ("space", "model") and len(key) > 2 and f"model.{key[2]}" in self._section(key[:1]):
                 key = ("space", f"model.{key[2]}", *key[3:])
             self.overridden.append(key)
             section = self._section(key[:-1])
-            rivals = next((group for group in _RIVALS if key[-1] in group), set())
-            for other in list(section):
-                if other in rivals or ALIASES.get(other, other) == ALIASES.get(key[-1], key[-1]):
-                    del section[other]
+            for other in _displaced(key, section):
+                del section[other]
             section[key[-1]] = _setting_value(text, setting)
         return self
 
@@ -137,6 +141,14 @@ def describe(fault: ErrorDetails) -> str:
     )
     expected = fault["msg"].removeprefix("Input ").split(", unable")[0].split(", got")[0]
     return f"{expected}, not {given}.{hint}"
+
+
+def _displaced(key: Key, section: dict[Any, Any]) -> list[Any]:
+    """The keys that setting this one replaces: its other spellings and its rivals, but never a user's own."""
+    if key[:-1] not in _RIVALS:
+        return []
+    name, rivals = ALIASES.get(str(key[-1]), key[-1]), _RIVALS[key[:-1]]
+    return [other for other in section if ALIASES.get(other, other) == name or {name, other} <= rivals]
 
 
 def _setting_value(text: str, setting: str) -> Any:

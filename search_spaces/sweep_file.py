@@ -58,6 +58,8 @@ class _SpaceBase(Record):
         values = without_aliases(values)
         if is_auto(values.get("sigma")):
             del values["sigma"]
+        if not isinstance(values.get("model", {}), dict):
+            raise ValueError("model holds the model's arguments here, as in `model: {width: [16, 32]}`.")
         for key in [key for key in values if str(key).startswith(MODEL_PREFIX)]:
             values["model"] = {**values.get("model", {}), key.removeprefix(MODEL_PREFIX): values.pop(key)}
         if "p" in values and "p_fraction" in values:

@@ -58,6 +58,15 @@ def accountant(plan: Plan, delta: float) -> Accountant:
     return Accountant(plan, delta)
 
 
+def check_delta(steps: int, delta: float) -> None:
+    if steps * _ROUNDING > delta / 2:
+        raise UserError(
+            f"δ = {delta:g} is too small for {steps:,} steps: the accountant's rounding error would use it "
+            "up. "
+            f"Use {4 * steps * _ROUNDING:.0e} or more."
+        )
+
+
 def nominal(plan: Plan) -> Plan:
     """The plan as the paper prices it, as if projection left the sensitivity at 1. Not a guarantee."""
     return replace(plan, dimensions=())
@@ -65,6 +74,8 @@ def nominal(plan: Plan) -> Plan:
 
 def solve_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
     """A σ, to four digits, at which `epochs` epochs cost at most `epsilon` and all but 0.3% of it."""
+    if plan.sigma_in(epochs) / plan.sigma < LEAST_SIGMA / MOST_SIGMA:
+        raise UserError(f"The noise dies out within {epochs} epochs, whatever σ is. Lower decay or epochs.")
     least = _round_up(LEAST_SIGMA * 1.001 * plan.sigma / plan.sigma_in(epochs))
     too_small, enough = 0.0, math.inf
     sigma, previous = (

@@ -110,9 +110,11 @@ class RunConfig(Record):
 
     def plan(self, n: int, layer_sizes: Sequence[int]) -> Plan:
         """The plan to train by: σ is solved for `epsilon`, or checked against it."""
-        from trainables.accountant import accountant, solve_sigma  # SciPy is slow to import
+        from trainables.accountant import accountant, check_delta, solve_sigma  # SciPy is slow to import
 
         plan = self.unsolved_plan(n, layer_sizes)
+        if self.private:
+            check_delta(self.epochs * plan.steps_per_epoch, self.delta)
         if self.epsilon is None:
             return plan
         if self.sigma is None:

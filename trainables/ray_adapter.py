@@ -32,9 +32,8 @@ class PrivateTrainable(tune.Trainable):
     _run: Run | None = None
 
     def setup(self, config: dict[str, Any]) -> None:
-        settings = dict(config)
-        seed = settings.pop("seed", None)
-        self._run = self._start(Recipe.model_validate(settings), seed=seed)
+        settings = {key: value for key, value in config.items() if key not in ("seed", "format", "expect")}
+        self._run = self._start(Recipe.model_validate(settings), seed=config.get("seed"))
 
     def step(self) -> dict[str, Any]:
         assert self._run is not None

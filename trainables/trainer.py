@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.accountant import accountant, nominal
-from trainables.config import RunConfig
+from trainables.config import DEFAULTS, RunConfig, effective
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.mechanism import Mechanism
@@ -25,7 +25,7 @@ class PrivateTrainer:
     with respect to adding or removing one of those rows.
 
     The guarantee does not cover the losses that `step` and `epoch` return, `state_dict()`, or a run whose
-    `seed` is known. Without a seed, batches and noise come from a cryptographic generator.
+    `seed` is known or used twice. Without a seed, batches and noise come from a cryptographic generator.
     """
 
     def __init__(
@@ -41,7 +41,9 @@ class PrivateTrainer:
         self._model, self._config = model, config
         self._gradients = Gradients(model, loss=loss, speed=speed or Speed())
         sizes = self._gradients.layer_sizes
-        self._mechanism = Mechanism(config.plan(n, sizes), config, config.blocks(sizes), Randomness(seed))
+        plan = config.plan(n, sizes)
+        random = Randomness(seed, _purpose(config, plan, sizes))
+        self._mechanism = Mechanism(plan, config, config.blocks(sizes), random)
         self._optimizer = Optimizer(list(self._gradients.parameters.values()), config)
         self._steps = 0
 
@@ -173,6 +175,18 @@ class PrivateTrainer:
         plan = self.plan
         noise = [self._config.private, plan.sigma, plan.decay, plan.sigma_in(2)]
         return torch.tensor([plan.n, plan.batch_size, *noise, *plan.dimensions], dtype=torch.float64)
+
+
+def _purpose(config: RunConfig, plan: Plan, sizes: tuple[int, ...]) -> str:
+    """What keys the noise besides the seed. Two runs that shared their noise could cancel it between them.
+
+    Settings that only say when to stop, or what to make of the same steps, are left out.
+    """
+    settings = effective(config.model_dump(include=set(DEFAULTS))) | {"sigma": plan.sigma}
+    steps = {
+        name: value for name, value in settings.items() if name not in ("epochs", "epsilon", "delta", "ema")
+    }
+    return f"training {plan.n} {sizes} {sorted(steps.items())}"
 
 
 def _seed_global(device: torch.device, seed: int) -> None:

@@ -11,9 +11,11 @@ from trainables.config import METHODS, RunConfig
 from trainables.errors import UserError
 
 
-def calculate(n: int, method: str | None, settings: dict[str, Any]) -> dict[str, Any]:
+def calculate(n: int, method: str | None, dimensions: list[int], settings: dict[str, Any]) -> dict[str, Any]:
     """`settings` are a run's, with None for those not given. They imply the method, if that is None."""
     given = {name: value for name, value in settings.items() if value is not None}
+    if dimensions:
+        given |= {"p": sum(dimensions), "projection": "layerwise"}
     if ("sigma" in given) == ("epsilon" in given):
         raise UserError("Give either --sigma, to get its ε, or --target, to get the σ for an ε.")
     implied = (True, bool(given.get("decay")) or "schedule" in given, "p" in given)
@@ -36,7 +38,7 @@ def calculate(n: int, method: str | None, settings: dict[str, Any]) -> dict[str,
         raise UserError(
             f"The noise of {config.method} does not decay. Remove --decay, or choose d2p or d2p2."
         )
-    plan = config.plan(n, [config.p or 1])
+    plan = config.plan(n, dimensions or [1])
     epsilon, paper = (accountant(p, config.delta).after_epochs(config.epochs) for p in (plan, nominal(plan)))
     return {
         "epsilon": epsilon if math.isfinite(epsilon) else None,

@@ -4,6 +4,7 @@ import hashlib
 import math
 import time
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from tuner.search.strategies import Search
 
 # The sweep gives up when this many trials in a row fail with the same error, and none has succeeded.
 _FAILURES_ALIKE = 4
+# After this many points in a row cost too much, the rest of the space is taken to do so too.
+_MOST_REJECTIONS = 300
 # A rise in the front's score that `patience` counts as progress.
 _PROGRESS = 5e-4
 
@@ -144,7 +147,8 @@ class Campaign:
             self.record({"event": "time_up", "time_limit": self._sweep.time_limit})
         if self.search_ended:
             return None
-        for params in self._search.proposals(self._next_number()):
+        proposals = self._search.proposals(self._next_number())
+        for params in islice(proposals, None if self._sweep.search == "grid" else _MOST_REJECTIONS):
             if self._affordable(params):
                 self._searched += 1
                 trial = self._start(params, self._sweep.epochs, None)

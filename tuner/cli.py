@@ -220,7 +220,10 @@ def epsilon(
     ] = None,
     decay: Annotated[float | None, Option(help="σ/epoch^decay; 0.25 for d2p and d2p2.")] = None,
     schedule: Annotated[str | None, Option(help="power, or exponential.")] = None,
-    p: Annotated[int | None, Option("--p", help="The dimension of the projection.")] = None,
+    p: Annotated[
+        list[int] | None,
+        Option("--p", min=1, help="The projection's dimension. If layer-wise, give --p for each layer."),
+    ] = None,
     delta: Annotated[float, Option()] = 1e-5,
     json: Json = False,
 ) -> None:
@@ -230,7 +233,7 @@ def epsilon(
     from tuner.calculator import calculate
 
     settings = {"batch_size": batch_size, "epochs": epochs, "sigma": sigma, "epsilon": target, "delta": delta}
-    found = calculate(n, method, settings | {"decay": decay, "schedule": schedule, "p": p})
+    found = calculate(n, method, p or [], settings | {"decay": decay, "schedule": schedule})
     if json:
         print(dumps(found))
         return

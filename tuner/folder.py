@@ -72,6 +72,8 @@ def _identity(of: Manifest) -> dict[str, Any]:
         key: written.get(key)
         for key in ("features", "metric", "epochs", "delta", "epsilon", "search", "seed")
     }
+    # The earlier folder may have moved, or be gone: what it taught is in the ledger.
+    identity["warm_start"] = of.sweep.warm_start and of.sweep.warm_start.name
     model = {key: value for key, value in written.get("model", {}).items() if key not in ("name", "factory")}
     identity |= {
         "model": of.facts.model,

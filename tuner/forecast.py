@@ -1,5 +1,6 @@
 """`d2p2 plan`: what a sweep was understood to be, what ε it can reach, and how long it will take."""
 
+import math
 import os
 import time
 from typing import Any
@@ -51,7 +52,11 @@ def forecast(prepared: Prepared) -> dict[str, Any]:
         "input_shape": list(data.input_shape),
         "data": data.summary,
         "trials": manifest.trials if manifest.trials < MOST_TRIALS else None,
-        "reachable_epsilon": reach and [reach[0], min(reach[1], sweep.max_epsilon or 1e300)],
+        "reachable_epsilon": reach
+        and [
+            e if e < math.inf else None
+            for e in (reach[0], max(reach[0], min(reach[1], sweep.max_epsilon or math.inf)))
+        ],
         "workers": workers,
         "epoch_seconds": epoch,
         "estimated_seconds": min(seconds, sweep.time_limit or seconds),

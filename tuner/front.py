@@ -39,7 +39,8 @@ def offers(results: pd.DataFrame, repeats: pd.DataFrame, metric: str) -> pd.Data
 
     A confirmed point counts at its mean over fresh seeds. A single run's score was picked for being high, so
     it is marked down by how much the confirmed front points fell when rerun, and by their spread over seeds.
-    A config that diverged in a rerun is never offered.
+    Nor does it count for more than any confirmed front point that beat it in the search. A config that
+    diverged in a rerun is never offered.
     """
     unstable = repeats.loc[repeats["status"] == "diverged", "repeat_of"]
     stable = results[~results["trial"].isin(unstable)]
@@ -53,5 +54,8 @@ def offers(results: pd.DataFrame, repeats: pd.DataFrame, metric: str) -> pd.Data
     rerun = stable["trial"].isin(repeats["repeat_of"])
     others = non_dominated(stable[~rerun], sign(metric) * stable.loc[~rerun, val])
     rows = with_confirmation(pd.concat([stable[rerun], others], ignore_index=True), repeats, metric)
-    credited = (sign(metric) * rows["confirmed_val_mean"]).fillna(sign(metric) * rows[val] - margin)
-    return non_dominated(rows, credited)
+    scores, means = (sign(metric) * checked[name].to_numpy() for name in (val, "confirmed_val_mean"))
+    single = sign(metric) * rows[val].to_numpy()
+    ceiling = np.where(scores >= single[:, None], means - 1e-9, np.inf).min(axis=1, initial=np.inf)
+    marked_down = pd.Series(np.minimum(single - margin, ceiling))
+    return non_dominated(rows, (sign(metric) * rows["confirmed_val_mean"]).fillna(marked_down))

@@ -81,7 +81,7 @@ class Writer:
         except OSError:
             self._file.truncate(whole)  # or a later event would land after half of this one
             raise
-        if event["event"] != "epoch":
+        if event["event"] not in ("epoch", "rejected"):
             os.fsync(self._file.fileno())
         return event
 

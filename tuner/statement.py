@@ -52,6 +52,9 @@ def statement_text(facts: dict[str, Any]) -> str:
     noise = (
         f"{sigmas[0]:.4g}" if sigmas[0] == sigmas[-1] else f"falling from {sigmas[0]:.4g} to {sigmas[-1]:.4g}"
     )
+    projection = f"to {', '.join(map(str, dimensions))} dimensions" + ", layer by layer" * (
+        len(dimensions) > 1
+    )
     lines = [
         f"This model is (ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially "
         f"private with respect to {facts['unit']}.",
@@ -60,13 +63,10 @@ def statement_text(facts: dict[str, Any]) -> str:
         f"{facts['steps_per_epoch']} steps.",
         f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
         f"Noise: Gaussian, with multiplier {noise}.",
-        *(
-            [f"Projection: to {sum(dimensions):,} dimensions; ε includes its effect on the sensitivity."]
-            if dimensions
-            else []
-        ),
+        *([f"Projection: {projection}; ε includes its effect on the sensitivity."] if dimensions else []),
         f"Accountant: {facts['accountant']}, in d2p2-tune {facts['versions']['d2p2-tune']}.",
-        "Randomness: from a seed. The guarantee holds only while that seed is secret and cannot be guessed."
+        "Randomness: from a seed. The guarantee holds only while that seed is secret, cannot be guessed, "
+        "and is used for no other model."
         if facts["seeded"]
         else "Randomness: AES-256 in counter mode, with a key from the operating system that was not kept.",
         "",

@@ -91,6 +91,7 @@ def test_other_ways_of_saving_it_mean_the_same(read, content):
         ("  lr: 0,5", r"line 9: .* decimal point"),
         ("  lr: [1,5, 2,5]", r"line 9: is 1,5 one number or two\?"),
         ("  p: [1,024]", r"is 1,024 one number or two\?"),
+        ("  model: [cnn]\n  model.width: 3", r"holds the model's arguments"),
         ("  B: 64", r"B and batch_size are the same setting"),
         ("  optimizer: {low: sgd, high: adam}", r"a range takes numbers"),
         ("  p: 5\n  p_fraction: 0.5", r"say the same thing"),
@@ -160,6 +161,15 @@ def test_set_reaches_into_sections_and_shorthands(read):
         read(CLEAN, "trials=many")
     with pytest.raises(UserError, match="is not KEY=VALUE"):
         read(CLEAN, "trials")
+
+
+def test_set_leaves_the_users_own_keys_alone(read):
+    text = (
+        "dataset: {factory: a.py:f, args: {name: a, path: b, B: 1}}\nspace: {model: {w: {low: 1, high: 4}}}"
+    )
+    sweep = read(text, "dataset.args.path=c", "dataset.args.batch_size=2", "space.model.w.high=9")
+    assert sweep.dataset.args == {"name": "a", "path": "c", "B": 1, "batch_size": 2}
+    assert sweep.space.given() == {"model.w": Range(1, 9)}
 
 
 @pytest.mark.parametrize("name", PRESETS)

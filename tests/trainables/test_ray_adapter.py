@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import pytest
+import yaml
 
 from trainables import PrivateTrainable, UserError
 from trainables.ray_adapter import SweepTrainable
@@ -42,6 +45,12 @@ def test_the_first_epochs_are_the_shorter_run(unbroken):
     assert numbers(rows) == unbroken[:2]
     assert [row["done"] for row in rows] == [False, True]
     assert steps(PrivateTrainable(CONFIG | {"seed": 6}), 1) != unbroken[:1]
+
+
+def test_an_exported_config_is_a_trainables_config():
+    config = yaml.safe_load((Path(__file__).parents[1] / "tuner/format-1/exported.yaml").read_bytes())
+    spent = steps(PrivateTrainable(dict(config)), config["epochs"])[-1][1]
+    assert spent == pytest.approx(config["expect"]["epsilon"])
 
 
 def test_a_restored_checkpoint_carries_on_exactly(unbroken, tmp_path):

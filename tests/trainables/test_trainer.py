@@ -142,6 +142,20 @@ def test_a_seed_fixes_dropout_and_leaves_the_global_generator_alone(rows):
     assert torch.equal(*results)
 
 
+@pytest.mark.parametrize("change", [{"sigma": 10}, {"lr": 2}, {"gamma": 1}, {"method": "d2p"}])
+def test_one_seed_gives_other_settings_other_noise(change):
+    moves = []
+    for settings in ({}, change):
+        model = nn.Linear(100, 100, bias=False)
+        before, config = (
+            weights(model),
+            RunConfig(**{"method": "dpsgd", "sigma": 5, "batch_size": 4} | settings),
+        )
+        PrivateTrainer(model, config, n=4, seed=0).epoch((torch.zeros(4, 100), torch.zeros(4).long()))
+        moves.append(weights(model) - before)
+    assert abs(torch.corrcoef(torch.stack(moves))[0, 1]) < 0.05
+
+
 def test_without_a_seed_the_global_seed_does_not_fix_the_noise(rows):
     models = [network(), network()]
     for model in models:

@@ -43,6 +43,8 @@ def test_the_calculator(call):
     assert "ε = 2.831" in call(*PAPER, "--sigma", 3, "--method", "D2P-SGD")
     projected = json.loads(call(*PAPER, "--sigma", 3, "--decay", 0.25, "--p", 100, "--json"))
     assert projected["epsilon"] > projected["epsilon_nominal"] == pytest.approx(2.8302, abs=1e-3)
+    layers = json.loads(call(*PAPER, "--sigma", 3, "--decay", 0.25, "--p", 5, "--p", 95, "--json"))
+    assert layers["epsilon"] > 1.1 * projected["epsilon"]
     assert json.loads(call(*PAPER, "--target", 1.0806, "--json"))["sigma"] == pytest.approx(3, rel=0.005)
 
 
@@ -56,6 +58,8 @@ def test_the_calculator(call):
         (("--sigma", 3, "--method", "d2p2"), "Give --p"),
         (("--sigma", 3, "--method", "dpsgd", "--decay", 0.5), "does not decay"),
         (("--sigma", 3, "--method", "sgd"), "not private"),
+        (("--target", 3, "--schedule", "exponential", "--decay", 10), "Lower decay"),
+        (("--sigma", 3, "--batch-size", 256, "--delta", 1e-12), "too small for 9,400 steps"),
         (("--sigma", 3, "--n", 100), "more than the 100 training rows"),
     ],
 )
@@ -160,6 +164,10 @@ def test_plan(call, tmp_path):
     assert (plan["n"], plan["d"], plan["classes"]) == (1294, 650, 10)
     assert 0 < plan["reachable_epsilon"][0] < 0.5 < 7.9 < plan["reachable_epsilon"][1] <= 8
     assert any("not below 1/n" in warning for warning in plan["warnings"])
+    assert (
+        json.loads(call("plan", "demo", "--set", "space.sigma=0.01", "--json"))["reachable_epsilon"][0]
+        is None
+    )
     (tmp_path / "s.yaml").write_text("dataset: digits\nspace:\n  B: [64, 4096]\n")
     assert "s.yaml, line 3: batch_size 4,096 is more than the 1,294" in call("run", "s.yaml", status=2)
     assert not (tmp_path / "runs").exists()

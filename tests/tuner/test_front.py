@@ -49,6 +49,12 @@ def test_a_confirmed_config_beats_a_lucky_run_but_not_a_clearly_better_one():
     assert list(first[["confirmed_val_mean", "confirmed_val_min", "confirmed_test_max"]]) == [0.78, 0.77, 0.6]
 
 
+def test_the_front_point_that_was_confirmed_is_not_passed_over_for_one_that_it_beat():
+    results = [(0, 1, 1.0, 0.70), (1, 1, 2.0, 0.90), (2, 1, 3.0, 0.91)]
+    repeats = [(0, 1, 0.70, 0.5, "complete"), (2, 1, 0.85, 0.5, "complete")]
+    assert list(offered(results, repeats)["trial"]) == [0, 1, 2]
+
+
 def test_test_scores_choose_nothing():
     results = [(0, 1, 1.0, 0.8), (1, 1, 2.0, 0.9)]
     for tests in ((0.0, 1.0), (1.0, 0.0)):

@@ -32,11 +32,12 @@ def epochs(trials):
     return sum(len(trial.rows) for trial in trials)
 
 
-def test_pareto_beats_random_with_half_the_epochs(simulation):
-    ours, random = simulation(trials=40), simulation(trials=80, search="random")
-    assert epochs(ours.run()) < epochs(random.run()) / 2
+@pytest.mark.parametrize("seed", range(3))
+def test_pareto_beats_random_with_fewer_epochs(simulation, seed):
+    ours, random = simulation(trials=30, seed=seed), simulation(trials=30, seed=seed, search="random")
+    assert epochs(ours.run()) < epochs(random.run())
     assert front_score(ours) > front_score(random)
-    assert np.median([trial.params["gamma"] for trial in ours.history.searched[20:]]) > 0.2
+    assert np.median([trial.params["gamma"] for trial in ours.history.searched[15:]]) > 0.2
     assert {trial.status for trial in random.history.searched} == {"complete"}
 
 
@@ -124,6 +125,26 @@ def test_a_sigma_range_is_aimed_at_the_window(simulation):
     ends = [trial.last_epsilon for trial in simulation(trials=12, epsilon=[1, 4], space=space).run()]
     assert 0.7 < min(ends) < 1.5
     assert 3 < max(ends) <= 4
+
+
+def test_a_given_sigma_with_no_window_is_searched_from_end_to_end(simulation):
+    space = {"method": "dpsgd", "B": 100, "sigma": [0.5, 1, 2, 4, 8, 16]}
+    tried = {trial.params["sigma"] for trial in simulation(trials=14, epochs=2, space=space).run()}
+    assert {0.5, 16} < tried
+
+
+def test_a_space_with_nothing_affordable_is_given_up(simulation):
+    simulated = simulation(epsilon=0.01, space={"method": "dpsgd", "sigma": 5, "lr": 0.1, "gamma": 0.01})
+    assert simulated.run() == []
+    assert len(simulated.history.rejected) == 300 < simulated.manifest.space.size()
+
+
+def test_a_repeat_that_was_cut_short_is_run_again(simulation):
+    simulated = simulation(trials=1, repeats=1, epsilon=3)
+    simulated.run(most_reports=9)
+    assert simulated.campaign.repeats_due() == []
+    simulated.campaign.report(simulated.history.repeats[0], [], "pruned")
+    assert simulated.campaign.repeats_due() == [(0, 8)]
 
 
 def test_patience_ends_a_front_that_has_stopped_rising(simulation):

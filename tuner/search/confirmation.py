@@ -27,7 +27,9 @@ def repeats_due(manifest: Manifest, history: History, front: Staircase, trials: 
         budgets[-1] = math.inf
     positions = sorted({position for budget in budgets if (position := front.within(budget)) is not None})
     chosen = dict(front.sources[position] for position in positions)
-    done = Counter(t.repeat_of for t in history.repeats if t.epochs >= chosen.get(t.repeat_of or 0, 0))
+    # Only the time limit prunes a repeat, which then confirms no more than the epochs that it finished.
+    reached = [(t.repeat_of or 0, len(t.rows) if t.status == "pruned" else t.epochs) for t in history.repeats]
+    done = Counter(number for number, epochs in reached if epochs >= chosen.get(number, 0))
     return [
         (number, epochs)
         for turn in range(sweep.repeats)

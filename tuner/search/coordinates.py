@@ -7,6 +7,7 @@ weight over the whole run: lr·√(Σσₜ²) / (B·(1 − momentum)).
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,13 @@ class Coordinates:
 
     def batch_size_for(self, steps: int) -> float:
         return self._facts.n * self._sweep.epochs / steps
+
+    def sigma_window(self) -> tuple[float, float]:
+        """About the least and the most ε at which a run with a given σ can end."""
+        entries = self._space.entries
+        corners = product(self._space.methods, ends(entries["sigma"]), ends(entries["batch_size"]))
+        spent = [self._measure({"method": m, "sigma": sigma, "batch_size": b})[0] for m, sigma, b in corners]
+        return min(spent), max(spent)
 
     def locate(self, params: Params) -> Point:
         epsilon, per_lr = self._measure(params)

@@ -46,6 +46,8 @@ class ParetoSearch:
         self._sweep, self.space = manifest.sweep, space
         self._private = space.methods != ("sgd",)
         self._coordinates = Coordinates(manifest, space)
+        uncapped = self._private and self._sweep.max_epsilon is None
+        self._window = self._coordinates.sigma_window() if uncapped else self._sweep.window
         self._forecaster = Forecaster(self._sweep.metric)
         self._front = Staircase()
         self._trials: list[Trial] = []
@@ -103,7 +105,7 @@ class ParetoSearch:
         finals = np.array(list(self._finals.values()), dtype=float)
         lags = self._front.smooth([point.epsilon for point in points]) - finals
         # The front's own rise stands in for the lags' size while nearly every trial is on it.
-        rise = float(np.ptp(self._front.smooth(self._sweep.window)))
+        rise = float(np.ptp(self._front.smooth(self._window)))
         unit = max(float(np.nanquantile(np.abs(lags), 0.5)), rise / 20, 1e-3)
         merit = -np.arcsinh(lags / unit)
         merit = np.nan_to_num(merit, nan=min(np.nanmin(merit), -3.0))
@@ -122,7 +124,7 @@ class ParetoSearch:
         targets = self.space.entries.get("epsilon")
         if isinstance(targets, Choice):
             return sorted(targets.values)
-        return round_budgets(ends(targets) if targets else self._sweep.window)
+        return round_budgets(ends(targets) if targets else self._window)
 
     def _opening(self, candidates: Candidates, rng: np.random.Generator) -> list[Point]:
         """Until there are results, span the window and the methods with what usually works."""
@@ -174,7 +176,7 @@ class ParetoSearch:
         scores = self._front.smooth(epsilons)[:, None] + evidence.unit * np.where(
             merits < 0, np.sinh(merits), merits
         )
-        low, high = self._sweep.window
+        low, high = self._window
         grid = window_grid((low, self._sweep.max_epsilon or max(high, epsilons.max())))
         affordable = epsilons[:, None] <= grid * 1.001
         front = self._front.at(grid * 1.001, self._front.scores[0] - 3 * evidence.unit)
