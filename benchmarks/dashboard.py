@@ -129,7 +129,7 @@ def main() -> None:
         rows = [
             ("`d2p2 dashboard`, the whole command", f"{built:.1f} s", "10 s"),
             ("Size of the file", f"{page.stat().st_size / 1e6:.1f} MB", "15 MB"),
-            ("From opening it to an answer for a new budget", f"{answered:.1f} s", "3 s"),
+            ("From opening it to an answer for a new budget", f"{answered:.2f} s", "3 s"),
             ("From opening it to the last figure", f"{drawn:.1f} s", ""),
             ("Server: first read of the ledger", f"{first:.1f} s", ""),
             ("Server: read after one more trial", f"{again * 1000:.0f} ms", ""),

@@ -3,6 +3,8 @@
 import json
 import os
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from trainables.errors import UserError
 
 FORMAT = 1
 FILE = "ledger.jsonl"
+_BLOCK = 2**17
 
 Event = dict[str, Any]
 
@@ -22,22 +25,24 @@ def check_format(version: Any, path: Path) -> None:
 
 
 class Reader:
-    """Each call to `read` returns the events added since the last. It takes no lock."""
+    """Each call to `read` yields the events added since the last. It takes no lock."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE
         self.offset = 0
         self._lines = 0
 
-    def read(self) -> list[Event]:
-        try:
-            with self._path.open("rb") as file:
-                file.seek(self.offset)
-                new = file.read()
-        except FileNotFoundError:
-            return []
-        # A last line with no newline is being written, or was torn by a crash.
-        new = new[: new.rfind(b"\n") + 1]
+    def read(self) -> Iterator[Event]:
+        with suppress(FileNotFoundError), self._path.open("rb") as file:
+            file.seek(self.offset)
+            # A block at a time, so that a long ledger's events are never all in memory.
+            while block := file.read(_BLOCK) + file.readline():
+                # A last line with no newline is being written, or was torn by a crash.
+                yield from self._events(block[: block.rfind(b"\n") + 1])
+                if not block.endswith(b"\n"):
+                    break
+
+    def _events(self, new: bytes) -> list[Event]:
         try:
             # One call shares the keys' memory, and pydantic's parser is three times as fast as json's.
             events = from_json(b"[%b]" % new[:-1].replace(b"\n", b","), cache_strings="keys")

@@ -33,18 +33,19 @@ class Records:
         return self._replay()
 
     def _replay(self) -> bool:
-        events = self.reader.read()
+        before = self.reader.offset
         try:
-            for event in events:
+            for event in self.reader.read():
                 self.history.apply(event)
         except (KeyError, TypeError) as error:
             raise UserError(
                 f"{self.folder / ledger.FILE} has a damaged event ({error!r}). Restore the file."
             ) from None
-        if events:
+        changed = self.reader.offset > before
+        if changed:
             for name in ("results", "repeats", "offers"):
                 self.__dict__.pop(name, None)
-        return bool(events)
+        return changed
 
     @cached_property
     def results(self) -> pd.DataFrame:
