@@ -68,7 +68,7 @@ def table(found: dict[tuple[str, str], list[dict[str, Any]]], task: str) -> str:
         if runs := found.get((task, search)):
             scores = curves(runs, key)
             at = [scores[:, count - 1] if count <= scores.shape[1] else None for count in counts]
-            cells = ["" if s is None else f"{np.median(s):.1f} ({s.min():.1f}–{s.max():.1f})" for s in at]
+            cells = ["" if s is None else f"{np.median(s):.2f} ({s.min():.1f}–{s.max():.1f})" for s in at]
             reached = np.flatnonzero(np.median(scores, axis=0) >= goal) + 1
             match = f"{reached[0]} (1/{total / reached[0]:.1f})" if len(reached) else "not reached"
             own = (

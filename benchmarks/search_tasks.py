@@ -12,7 +12,7 @@ from search_spaces.sweep_file import SweepFile
 from trainables.cache import cache_folder
 from tuner.prepare import Prepared, prepare
 
-# The search was developed on the first two. The third was first run once the search was final.
+# The search was developed on the first two. Keep the third out of any tuning.
 TASKS = ("adult", "fashion", "digits")
 
 
