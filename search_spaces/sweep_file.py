@@ -1,6 +1,5 @@
 """The sweep file's schema."""
 
-import os
 import re
 from functools import cached_property
 from pathlib import Path
@@ -19,11 +18,11 @@ from pydantic import (
 )
 
 from search_spaces.entries import Choice, Entry, entry
-from trainables.config import Count, Delta, Epochs, Epsilon, Positive, RunConfig
+from trainables.config import Delta, Epochs, Epsilon, RunConfig
 from trainables.recipe import Seed, is_auto, without_aliases
-from trainables.schema import NUMERIC, Record, spelled
+from trainables.schema import NUMERIC, Count, Positive, Record, spelled
 from trainables.speed import Speed
-from trainables.task import Task, Text
+from trainables.task import Task, Text, absolute
 
 FORMAT = 1
 DEFAULT_WINDOW = (0.5, 8.0)
@@ -165,7 +164,7 @@ class SweepFile(Task):
         return self.name or self.dataset.title
 
     def resolved(self, base: Path) -> Self:
-        earlier = self.warm_start and Path(os.path.abspath(base / self.warm_start.expanduser()))
+        earlier = self.warm_start and absolute(self.warm_start, base)
         return super().resolved(base).model_copy(update={"warm_start": earlier})
 
     def written(self) -> dict[str, Any]:

@@ -72,6 +72,13 @@ def nominal(plan: Plan) -> Plan:
     return replace(plan, dimensions=())
 
 
+def epsilons(plan: Plan, epochs: int, delta: float) -> dict[str, float | None]:
+    """`epsilon` and `epsilon_nominal` of a whole run, for JSON: None where there is no bound."""
+    plans = {"epsilon": plan, "epsilon_nominal": nominal(plan)}
+    spent = {name: accountant(each, delta).after_epochs(epochs) for name, each in plans.items()}
+    return {name: epsilon if math.isfinite(epsilon) else None for name, epsilon in spent.items()}
+
+
 def solve_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
     """A σ, to four digits, at which `epochs` epochs cost at most `epsilon` and all but 0.3% of it."""
     if plan.sigma_in(epochs) / plan.sigma < LEAST_SIGMA / MOST_SIGMA:

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from trainables.errors import UserError
 from trainables.plan import SCHEDULES, Plan
-from trainables.schema import NUMERIC, Record, spelled
+from trainables.schema import NUMERIC, Count, Positive, Record, spelled
 
 
 class Switches(NamedTuple):
@@ -28,8 +28,6 @@ _DEFAULT_DECAY = {"power": 0.25, "exponential": 0.03}
 _DEFAULT_P_FRACTION = 0.7
 
 Method = Annotated[str, spelled(METHODS, {f"{name}-sgd": name for name in ("d2p", "dp2", "d2p2")})]
-Positive = Annotated[float, Field(gt=0), NUMERIC]
-Count = Annotated[int, Field(ge=1), NUMERIC]
 Epsilon = Annotated[float, Field(ge=1e-3, le=1000), NUMERIC]
 # Under 1e-12, δ drowns in the accountant's rounding error.
 Delta = Annotated[float, Field(ge=1e-12, lt=1), NUMERIC]

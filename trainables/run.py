@@ -31,7 +31,7 @@ class Run:
         max_epsilon: float | None = None,
         score_test: bool = False,
     ) -> None:
-        self._recipe, self._data, self._score_test = recipe, data, score_test
+        self._data, self._score_test = data, score_test
         with torch.random.fork_rng(devices=[]):
             # A stream of its own: the initial weights can be guessed, and must say nothing about the noise.
             torch.default_generator.manual_seed(Randomness(seed, "initialisation").integer())

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from trainables.errors import did_you_mean
 
@@ -41,3 +41,5 @@ def _no_boolean(value: Any) -> Any:
 
 
 NUMERIC = BeforeValidator(_no_boolean)
+Positive = Annotated[float, Field(gt=0), NUMERIC]
+Count = Annotated[int, Field(ge=1), NUMERIC]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from trainables.errors import UserError
-from trainables.schema import NUMERIC, Record, spelled
+from trainables.schema import NUMERIC, Count, Positive, Record, spelled
 
 DATASETS = ("digits", "mnist", "fashion-mnist", "kmnist", "emnist", "svhn", "cifar10")
 EMNIST_SUBSETS = ("balanced", "byclass", "bymerge", "letters", "digits", "mnist")
@@ -79,13 +79,13 @@ def _validation(value: Any) -> Any:
     return _share(value)
 
 
-def _absolute(path: Path, base: Path) -> Path:
+def absolute(path: Path, base: Path) -> Path:
     return Path(os.path.abspath(base / os.path.expanduser(path)))
 
 
 def _absolute_factory(reference: str | None, base: Path) -> str | None:
     source, _, function = (reference or "").rpartition(":")
-    return f"{_absolute(Path(source), base)}:{function}" if source.endswith(".py") else reference
+    return f"{absolute(Path(source), base)}:{function}" if source.endswith(".py") else reference
 
 
 def _factory_title(reference: str) -> str:
@@ -96,8 +96,6 @@ Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
 Factory = Annotated[str, AfterValidator(_factory)]
 Number = Annotated[float, NUMERIC]
-Positive = Annotated[float, NUMERIC, Field(gt=0)]
-Count = Annotated[int, NUMERIC, Field(ge=1)]
 Side = Annotated[int, NUMERIC, Field(ge=1, le=4096)]
 
 
@@ -298,7 +296,7 @@ class Task(Record):
     def resolved(self, base: Path) -> Self:
         """The same record with every path absolute, so that it means the same in any working directory."""
         paths: dict[str, Any] = {
-            key: _absolute(path, base)
+            key: absolute(path, base)
             for key in ("path", "validation_path", "test_path")
             if (path := getattr(self.dataset, key))
         }

@@ -1,12 +1,11 @@
 """`d2p2 epsilon`: ε for a σ, or σ for an ε, with no data and no model."""
 
-import math
 from typing import Any
 
 from pydantic import ValidationError
 
 from search_spaces.document import describe
-from trainables.accountant import accountant, nominal
+from trainables.accountant import epsilons
 from trainables.config import METHODS, RunConfig
 from trainables.errors import UserError
 
@@ -39,10 +38,8 @@ def calculate(n: int, method: str | None, dimensions: list[int], settings: dict[
             f"The noise of {config.method} does not decay. Remove --decay, or choose d2p or d2p2."
         )
     plan = config.plan(n, dimensions or [1])
-    epsilon, paper = (accountant(p, config.delta).after_epochs(config.epochs) for p in (plan, nominal(plan)))
     return {
-        "epsilon": epsilon if math.isfinite(epsilon) else None,
-        "epsilon_nominal": paper if math.isfinite(paper) else None,
+        **epsilons(plan, config.epochs, config.delta),
         "sigma": plan.sigma,
         "delta": config.delta,
         "method": config.method,

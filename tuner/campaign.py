@@ -197,8 +197,7 @@ class _Stall:
         front = Staircase()
         ended = [trial for trial in history.searched if trial.ended] if manifest.sweep.patience else []
         for trial in sorted(ended, key=lambda trial: trial.ended or 0):
-            for row in trial.rows if trial.status != "diverged" else ():
-                front.add(row.epsilon, row.score(manifest.sweep.metric), (trial.number, row.epoch))
+            front.add_trial(trial, manifest.sweep.metric)
             self.update(front)
 
     def update(self, front: Staircase) -> None:

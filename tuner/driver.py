@@ -82,12 +82,14 @@ def _folder_name(sweep: SweepFile) -> str:
 
 def _opened(folder: Path, wanted: Manifest) -> Records:
     if (folder / manifest.FILE).exists():
-        if any(trial.rows for trial in Records(folder).history.trials.values()):
-            wanted = folders.continued(folder, wanted)
-        else:
-            # Not one epoch finished, so there is nothing to lose, and whatever was wrong may be fixed now.
-            (folder / ledger.FILE).unlink(missing_ok=True)
-            shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
+        records = Records(folder)
+        if any(trial.rows for trial in records.history.trials.values()):
+            folders.continued(folder, wanted).write(folder)
+            records.refresh()
+            return records
+        # Not one epoch finished, so there is nothing to lose, and whatever was wrong may be fixed now.
+        (folder / ledger.FILE).unlink(missing_ok=True)
+        shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
     wanted.write(folder)
     return Records(folder)
 

@@ -1,9 +1,12 @@
 """What a running sweep shows on standard error: a live panel in a terminal, and a line a trial in a log."""
 
+from __future__ import annotations
+
 import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
@@ -11,12 +14,14 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from tuner.campaign import Campaign
 from tuner.history import Trial, sign
 from tuner.manifest import MOST_TRIALS
 from tuner.search.confirmation import budget_count
 from tuner.search.staircase import spread_budgets
 from tuner.wording import METRIC_NAMES, duration, epsilon_text, printable, score_text
+
+if TYPE_CHECKING:
+    from tuner.campaign import Campaign  # it brings in Optuna, which `train` has no use for
 
 
 class Progress:

@@ -1,10 +1,9 @@
 """The privacy statement of a trained model, with all that is needed to work its ε out again."""
 
-import math
 from importlib.metadata import version
 from typing import Any
 
-from trainables.accountant import accountant, nominal
+from trainables.accountant import epsilons
 from trainables.config import RunConfig
 from trainables.plan import Plan
 from tuner.wording import epsilon_text
@@ -19,14 +18,10 @@ NOT_COVERED = (
 
 
 def statement(config: RunConfig, plan: Plan, *, seeded: bool) -> dict[str, Any]:
-    epsilon, paper = (
-        accountant(p, config.delta).after_epochs(config.epochs) if config.private else math.inf
-        for p in (plan, nominal(plan))
-    )
+    unbounded = {"epsilon": None, "epsilon_nominal": None}
     return {
         "format": FORMAT,
-        "epsilon": epsilon if math.isfinite(epsilon) else None,
-        "epsilon_nominal": paper if math.isfinite(paper) else None,
+        **(epsilons(plan, config.epochs, config.delta) if config.private else unbounded),
         "delta": config.delta,
         "unit": "one training row, added or removed",
         "method": config.method,

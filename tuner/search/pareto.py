@@ -85,6 +85,14 @@ class ParetoSearch:
                 for row in other.rows if other.status != "diverged" else ():
                     self.scored(other, row)
 
+    def replay(self, trial: Trial) -> None:
+        """Take in a trial from the ledger, as far as it got."""
+        self.started(trial)
+        for row in trial.rows:
+            self.scored(trial, row)
+        if trial.status != "running":
+            self.ended(trial)
+
     def hopeless(self, trial: Trial) -> bool:
         return self._forecaster.hopeless(trial, self._front)
 

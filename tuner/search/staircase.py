@@ -44,9 +44,12 @@ class Staircase:
     def of(cls, trials: Iterable[Trial], metric: str) -> Self:
         front = cls()
         for trial in trials:
-            for row in trial.rows if trial.status != "diverged" else ():
-                front.add(row.epsilon, row.score(metric), (trial.number, row.epoch))
+            front.add_trial(trial, metric)
         return front
+
+    def add_trial(self, trial: Trial, metric: str) -> None:
+        for row in trial.rows if trial.status != "diverged" else ():
+            self.add(row.epsilon, row.score(metric), (trial.number, row.epoch))
 
     def add(self, epsilon: float | None, score: float | None, source: tuple[int, int]) -> None:
         if epsilon is None or score is None or score <= self.best(epsilon):

@@ -29,11 +29,9 @@ class Search:
         self._used = {_key(params) for params in history.rejected}
         self._grid = self._space.grid() if self._sweep.search == "grid" else iter(())
         for trial in history.searched:
-            self.started(trial)
-            for row in trial.rows:
-                self.scored(trial, row)
-            if trial.status != "running":
-                self.ended(trial)
+            self._used.add(_key(trial.params))
+            if front := self._front_of(trial):
+                front.replay(trial)
 
     def proposals(self, number: int) -> Iterator[Params]:
         """Points for trial `number`, best first. None is ever offered twice."""
@@ -83,10 +81,7 @@ def lessons(manifest: Manifest, history: History) -> list[dict[str, Any]]:
         front = ParetoSearch(manifest, space)
         for trial in history.searched:
             if trial.params["method"] in space.methods and trial.status != "running":
-                front.started(trial)
-                for row in trial.rows:
-                    front.scored(trial, row)
-                front.ended(trial)
+                front.replay(trial)
         if evidence := front.evidence():
             taught += [
                 {
