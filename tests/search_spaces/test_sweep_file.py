@@ -183,7 +183,9 @@ def test_a_mistyped_preset():
 
 
 def test_a_sweep_without_newer_keys_is_stored_with_those_of_the_first_format_alone():
-    first = json.loads((Path(__file__).parents[1] / "tuner/format-1/sweep.json").read_text())["sweep"]
+    first = json.loads((Path(__file__).parents[1] / "compatibility/format-1/digits/sweep.json").read_text())[
+        "sweep"
+    ]
     assert SweepFile.model_validate(first).written() == first
     assert (
         SweepFile.model_validate({"dataset": "digits", "search": "grid", "seeds": 2}).written()["seeds"] == 2

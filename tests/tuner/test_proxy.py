@@ -12,7 +12,7 @@ import yaml
 
 from tuner.sweep import Records
 
-OLD = Path(__file__).parent / "format-1/exported.yaml"
+OLD = Path(__file__).parents[1] / "compatibility/format-1/digits/exported.yaml"
 
 
 def table(path, rows, columns=6):

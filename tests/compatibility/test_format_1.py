@@ -1,0 +1,58 @@
+"""What users stored with the first release opens, and means what it meant."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from safetensors.torch import load_file
+
+import trainables
+import tuner
+
+
+def stored(path):
+    return json.loads(path.read_bytes())
+
+
+def test_a_sweep_has_the_front_that_it_had(released, call):
+    now, then = json.loads(call("front", "sweep", "--json")), stored(released / "front.json")
+    assert len(now) == len(then) > 0
+    for row, old in zip(now, then, strict=True):
+        del old["composed_note"]  # prose
+        assert {key: row[key] for key in old} == pytest.approx(old)
+
+
+def test_a_sweep_exports_the_config_that_it_did(released):
+    now = yaml.safe_load(tuner.load(released / "sweep").export(8))
+    assert now == yaml.safe_load((released / "exported.yaml").read_bytes())
+
+
+def test_a_sweep_resumes_and_keeps_its_results(released, sweep_without_ray):
+    before = tuner.load(released / "sweep").results
+    assert sweep_without_ray(released / "sweep.yaml", released / "sweep").results.equals(before)
+
+
+def test_a_config_trains_the_model_that_it_did(released, call):
+    call("train", "exported.yaml", "--seed", 5, "--out", "again")
+    now, then = (load_file(released / name / "model.safetensors") for name in ("again", "model"))
+    torch.testing.assert_close(now, then, rtol=0, atol=2e-5)
+    now, then = (stored(released / name / "model.json") for name in ("again", "model"))
+    assert now["preprocessing"] == then["preprocessing"]
+    now, then = (stored(released / name / "privacy.json") for name in ("again", "model"))
+    assert (now["n"], now["epsilon"]) == pytest.approx((then["n"], then["epsilon"]))
+
+
+@pytest.mark.parametrize("model", ["model", "private/model"])
+def test_a_model_predicts_what_it_did(released, model):
+    expected = stored(released / "probabilities.json")
+    found = trainables.load_model(released / model).predict_proba(expected["rows"])
+    np.testing.assert_allclose(found, expected[model], atol=1e-6)
+
+
+def test_a_private_search_opens(released, call):
+    (row,) = json.loads(call("front", "private", "--json"))
+    assert row["epsilon"] == stored(released / "private/model/privacy.json")["epsilon"]
+    call("dashboard", "private")
+    assert "Validation accuracy" in (released / "private/dashboard.html").read_text("utf-8")
