@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from trainables.config.task import Task
 from trainables.datasets import load
-from trainables.task import Task
 
 ROWS = 1_000_000
 COLUMNS = 50

@@ -20,9 +20,9 @@ from playwright.sync_api import sync_playwright
 from dashboards.contents import as_script_json, contents
 from search_spaces.space import Space
 from search_spaces.sweep_file import SweepFile
-from tuner import ledger
-from tuner.manifest import Facts, Manifest
 from tuner.server.catalog import Watched
+from tuner.storage import ledger
+from tuner.storage.manifest import Facts, Manifest
 
 EPOCHS = 40
 SPACE = Space.from_written(

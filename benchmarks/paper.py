@@ -10,7 +10,7 @@ import pandas as pd
 
 import tuner
 from search_spaces.sources import open_sweep
-from tuner.wording import epsilon_text
+from tuner.formatting import epsilon_text
 
 EPOCHS_SHOWN = (1, 5, 10, 20, 40)
 SHARED_RATES = [8, 12, 16]

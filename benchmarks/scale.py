@@ -58,8 +58,8 @@ def train_plainly(trials: int) -> None:
     import torch
 
     from trainables import datasets
-    from trainables.recipe import Recipe
-    from trainables.run import Run
+    from trainables.config.recipe import Recipe
+    from trainables.training.run import Run
 
     torch.set_num_threads(1)
     sweep = timed_sweep(trials)

@@ -1,6 +1,6 @@
 """Whether the searcher keeps up with many workers: python benchmarks/scale_search.py
 
-The campaign, search, pruning, ledger and progress display are the real ones. Workers are simulated: their
+The controller, search, pruning, ledger and progress display are the real ones. Workers are simulated: their
 scores come from a formula, and their epochs take time on a virtual clock. The driver does one thing at a
 time, and the CPU time that it takes is added to that clock while the worker waits for its answer.
 """
@@ -28,14 +28,14 @@ from threadpoolctl import threadpool_limits
 from search_spaces.document import Document
 from search_spaces.space import Params, Space
 from search_spaces.sweep_file import SweepFile
-from trainables.config import noise_decay
-from trainables.estimates import estimate_sigma
-from trainables.plan import Plan
-from tuner.campaign import Campaign
-from tuner.history import History, Trial
-from tuner.ledger import Writer
-from tuner.manifest import Facts, Manifest
-from tuner.progress import Progress
+from trainables.accounting.estimates import estimate_sigma
+from trainables.accounting.plan import Plan
+from trainables.config.run import noise_decay
+from tuner.console import Progress
+from tuner.runners.tune.controller import Controller
+from tuner.storage.history import History, Trial
+from tuner.storage.ledger import Writer
+from tuner.storage.manifest import Facts, Manifest
 
 EPOCHS, TRIAL_SECONDS = 10, 60.0
 FACTS = Facts(55_000, [33_194], list("0123456789"), "cnn", "rows", None)
@@ -56,8 +56,8 @@ class Mark:
 
 
 class Simulation:
-    def __init__(self, campaign: Campaign, progress: Progress) -> None:
-        self.campaign, self.progress = campaign, progress
+    def __init__(self, controller: Controller, progress: Progress) -> None:
+        self.controller, self.progress = controller, progress
         self.now = self.driver = self.booked = 0.0
         self.epoch_ends: list[tuple[float, int, float]] = []  # (when, trial, seconds), as a heap
         self.rng = np.random.default_rng(0)
@@ -68,10 +68,10 @@ class Simulation:
         while self.epoch_ends:
             when, number, seconds = heapq.heappop(self.epoch_ends)
             self.now = max(self.now, when)
-            trial = self.campaign.running[number]
+            trial = self.controller.running[number]
             row = result(trial, seconds, self.rng)
             with self.charged():
-                going = self.campaign.report(
+                going = self.controller.report(
                     trial, [row], "complete" if row["epoch"] == trial.epochs else None
                 )
                 self.progress.update()
@@ -81,16 +81,16 @@ class Simulation:
                 self.fill()
 
     def fill(self) -> None:
-        campaign = self.campaign
-        while len(campaign.running) < campaign.workers:
+        controller = self.controller
+        while len(controller.running) < controller.workers:
             with self.charged():
-                if (trial := campaign.next()) is None:
+                if (trial := controller.next()) is None:
                     return
-                campaign.recipe(trial).model_dump_json(exclude_defaults=True)
-                campaign.options(trial)
+                controller.recipe(trial).model_dump_json(exclude_defaults=True)
+                controller.options(trial)
                 self.progress.update()
             self.train(trial)
-            if trial.repeat_of is None and (trial.number + 1) % (campaign.manifest.trials // PARTS) == 0:
+            if trial.repeat_of is None and (trial.number + 1) % (controller.manifest.trials // PARTS) == 0:
                 self.marks.append(self.mark())
 
     def train(self, trial: Trial) -> None:
@@ -107,12 +107,12 @@ class Simulation:
         self.driver += spent
 
     def mark(self) -> Mark:
-        campaign = self.campaign
+        controller = self.controller
         ahead = sum(max(0.0, when - self.now) for when, _, _ in self.epoch_ends)
-        shared = reachable(campaign.history, campaign.manifest)
-        own = sum(size for key, size in reachable(campaign._search).items() if key not in shared)
-        alike = near_duplicates([trial.params for trial in campaign.running.values()])
-        return Mark(len(campaign.history.trials), self.now, self.driver, self.booked - ahead, own, alike)
+        shared = reachable(controller.history, controller.manifest)
+        own = sum(size for key, size in reachable(controller._search).items() if key not in shared)
+        alike = near_duplicates([trial.params for trial in controller.running.values()])
+        return Mark(len(controller.history.trials), self.now, self.driver, self.booked - ahead, own, alike)
 
 
 def result(trial: Trial, seconds: float, rng: np.random.Generator) -> dict[str, Any]:
@@ -177,30 +177,30 @@ def simulate(workers: int, trials: int, *, terminal: bool = False, seed: int = 0
         threadpool_limits(1),
     ):
         writer, progress = Writer(Path(folder), 0), Progress()
-        simulation = Simulation(Campaign(manifest, History(), writer.append, workers), progress)
-        with patch.object(time, "time", lambda: simulation.now), progress.following(simulation.campaign):
+        simulation = Simulation(Controller(manifest, History(), writer.append, workers), progress)
+        with patch.object(time, "time", lambda: simulation.now), progress.following(simulation.controller):
             simulation.run()
         writer.close()
     return simulation
 
 
 def report(simulation: Simulation) -> None:
-    campaign, marks = simulation.campaign, simulation.marks
+    controller, marks = simulation.controller, simulation.marks
     print("| Trials | Workers busy | Driver, ms a trial | Searcher's memory | Near-duplicates running |")
     print("|---|---|---|---|---|")
     costs = []
     for a, b in pairwise(marks):
-        busy = (b.training - a.training) / (b.now - a.now) / campaign.workers
+        busy = (b.training - a.training) / (b.now - a.now) / controller.workers
         costs.append((b.driver - a.driver) / (b.trials - a.trials))
         print(
             f"| {a.trials + 1:,} to {b.trials:,} | {busy:.1%} | {1000 * costs[-1]:.1f} "
             f"| {b.searcher_bytes / 1e6:.2f} MB | {b.near_duplicates:.1%} |"
         )
-    trials, last = campaign.history.searched, marks[-1]
+    trials, last = controller.history.searched, marks[-1]
     pruned = sum(trial.status == "pruned" for trial in trials) / len(trials)
     length, rate = simulation.booked / len(trials), 1 / max(costs[PARTS // 2 :])
     print(
-        f"\nWorkers were busy {last.training / last.now / campaign.workers:.1%} of the time until the last "
+        f"\nWorkers were busy {last.training / last.now / controller.workers:.1%} of the time until the last "
         f"trial started. {pruned:.0%} of trials were pruned, and the mean one took {length:.0f} s.\n"
         f"The driver's limit is {rate:.0f} trials a second: {rate * TRIAL_SECONDS:,.0f} workers at a minute "
         f"a trial, or {rate * length:,.0f} with this much pruning."

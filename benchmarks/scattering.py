@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from kymatio.scattering2d.frontend.torch_frontend import ScatteringTorch2D
 
+from trainables.config.task import FeatureSpec
 from trainables.features import Extractor
-from trainables.task import FeatureSpec
 
 ROUNDS = 5
 PEER_BATCH_SIZES = (16, 32, 64, 128, 256, 512)

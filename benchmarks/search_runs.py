@@ -12,14 +12,14 @@ import torch
 
 from search_spaces.entries import Range
 from search_spaces.space import Params, Space, ends
-from trainables.run import Run
-from tuner.campaign import Campaign
-from tuner.history import History
-from tuner.prepare import Prepared
+from trainables.training.run import Run
+from tuner.runners.prepare import Prepared
+from tuner.runners.tune.controller import Controller
 from tuner.search import strategies
 from tuner.search.candidates import Candidates, suggest
 from tuner.search.pareto import ParetoSearch
 from tuner.search.staircase import Staircase, window_grid
+from tuner.storage.history import History
 
 CPU = torch.device("cpu")
 
@@ -53,23 +53,23 @@ class Curve:
 def ours(task: Prepared, epochs: int, search: type[ParetoSearch] = ParetoSearch) -> dict[str, Any]:
     curve, searching, training = Curve.of(task), 0.0, 0.0
     with patch.object(strategies, "ParetoSearch", search):
-        campaign = Campaign(task.manifest, History(), lambda event: event | {"time": time.time()})
+        controller = Controller(task.manifest, History(), lambda event: event | {"time": time.time()})
     run, going = None, False
     while len(curve.scores) < epochs:
         began = time.process_time()
         if not going:
-            trial = campaign.next()
+            trial = controller.next()
         asked = time.process_time()
         assert trial is not None
         if not going or run is None:
-            run = Run(campaign.recipe(trial), task.data, CPU, **campaign.options(trial))
+            run = Run(controller.recipe(trial), task.data, CPU, **controller.options(trial))
         row = run.epoch()
         trained = time.process_time()
-        going = campaign.report(trial, [row], run.ending)
+        going = controller.report(trial, [row], run.ending)
         searching += asked - began + time.process_time() - trained
         training += trained - asked
         curve.add(run)
-    trials = [(t.params, t.status, len(t.rows), t.rows[-1].val_accuracy) for t in campaign.history.searched]
+    trials = [(t.params, t.status, len(t.rows), t.rows[-1].val_accuracy) for t in controller.history.searched]
     return {"scores": curve.scores, "search_share": searching / (searching + training), "trials": trials}
 
 

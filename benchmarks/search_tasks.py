@@ -10,7 +10,7 @@ from typing import Any
 from search_spaces.document import Document
 from search_spaces.sweep_file import SweepFile
 from trainables.cache import cache_folder
-from tuner.prepare import Prepared, prepare
+from tuner.runners.prepare import Prepared, prepare
 
 # The search was developed on the first two. Keep the third out of any tuning.
 TASKS = ("adult", "fashion", "digits")

@@ -21,8 +21,8 @@ import torch
 from step_peers import CASES, B
 from step_timing import interleaved, ratio, seconds, table, verdict
 
+from trainables.config.speed import Speed
 from trainables.gradients import compiler, hardware
-from trainables.speed import Speed
 
 # The most time against non-private PyTorch, and the least speed against tuned Opacus.
 TARGETS = {

@@ -14,13 +14,13 @@ from step_peers import CASES, B, Case
 from step_timing import interleaved, ratio, seconds, table, verdict
 from torch.profiler import ProfilerActivity, profile
 
-from trainables.accountant import Accountant, accountant
-from trainables.config import RunConfig
+from trainables.accounting.accountant import Accountant, accountant
+from trainables.accounting.plan import Plan
+from trainables.config.run import RunConfig
 from trainables.gradients import Gradients
-from trainables.mechanism import Mechanism
-from trainables.plan import Plan
-from trainables.randomness import Randomness
-from trainables.trainer import PrivateTrainer
+from trainables.training.mechanism import Mechanism
+from trainables.training.randomness import Randomness
+from trainables.training.trainer import PrivateTrainer
 
 MIB = 2**20
 LARGE = Case("MLP 784-12,600-10", "mlp", (784,), (("width", 12_600),))

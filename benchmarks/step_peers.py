@@ -15,11 +15,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from trainables.architectures import ARCHITECTURES
-from trainables.config import RunConfig
+from trainables.config.run import RunConfig
+from trainables.config.speed import Speed
+from trainables.models.architectures import ARCHITECTURES
 from trainables.rows import TensorRows
-from trainables.speed import Speed
-from trainables.trainer import PrivateTrainer
+from trainables.training.trainer import PrivateTrainer
 
 B = 1024
 LR = 0.01

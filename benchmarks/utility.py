@@ -13,8 +13,9 @@ from pathlib import Path
 
 import yaml
 
-from tuner.sweep import Records
-from tuner.wording import epsilon_text
+from tuner.formatting import epsilon_text
+from tuner.reports.export import config_of
+from tuner.results.records import Records
 
 FLOORS = {1: 0.880, 3: 0.895, 8: 0.903}
 D2P2 = [sys.executable, "-m", "tuner"]
@@ -45,7 +46,7 @@ def main() -> None:
         pending = {}
         for budget in FLOORS:
             path = Path(scratch, f"{budget}.yaml")
-            path.write_text(records.config(records.offer(budget)), encoding="utf-8")
+            path.write_text(config_of(records, records.offer(budget)), encoding="utf-8")
             pending[budget] = (
                 yaml.safe_load(path.read_bytes()),
                 pool.map(partial(retrain, path), range(options.runs)),

@@ -14,8 +14,8 @@ from dashboards.figures.parallel import parallel
 from dashboards.figures.progress import progress
 from dashboards.figures.settings import by_setting, setting_names
 from dashboards.figures.timeline import timeline
+from dashboards.fragments import fragments
 from dashboards.labels import label, written
-from dashboards.passages import passages
 from dashboards.rounding import shown_epsilon
 from dashboards.trial_table import curves, trial_table
 from dashboards.view import View
@@ -65,7 +65,7 @@ def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
             "any-front": any(not each.front.empty for each in views),
         },
         "offers": [_offer(view, row) for _, row in view.offers.iterrows()],
-        "passages": passages(view, views, live=live),
+        "fragments": fragments(view, views, live=live),
         "table": trial_table(view),
         "curves": None if live else curves(view),
         "frames": {column: trial_frame(column, _longest(view)) for column in curve_columns(view)},

@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 from dashboards.contents import as_script_json, contents
-from dashboards.passages import templates
+from dashboards.fragments import templates
 from dashboards.theme import FONT, LOOKS, PALETTES, template
 from dashboards.view import View
 

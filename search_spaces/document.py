@@ -11,9 +11,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from search_spaces.yaml_text import Key, parse, read_text
+from trainables.config.recipe import ALIASES
+from trainables.config.task import DatasetSpec, FeatureSpec, ModelSpec, Task
 from trainables.errors import UserError, did_you_mean
-from trainables.recipe import ALIASES
-from trainables.task import DatasetSpec, FeatureSpec, ModelSpec, Task
 
 T = TypeVar("T", bound=Task)
 

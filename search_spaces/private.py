@@ -1,9 +1,6 @@
 """What a sweep file with `search: private` may not say. Its guarantee needs whole, independent runs."""
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from search_spaces.sweep_file import SweepFile
+from typing import Any
 
 NOISED_METRICS = ("accuracy", "balanced_accuracy")
 
@@ -25,12 +22,12 @@ def check(key: str, value: Any) -> None:
         raise ValueError(f"a private search {fault}.")
 
 
-def check_whole(sweep: "SweepFile") -> None:
-    if sweep.epsilon is None:
+def check_whole(epsilon: tuple[float, float] | None, metric: str, public_validation: bool | None) -> None:
+    if epsilon is None:
         raise ValueError("a private search needs its total budget. Add it, as in `epsilon: 3`.")
-    if sweep.metric not in NOISED_METRICS and not sweep.public_validation:
+    if metric not in NOISED_METRICS and not public_validation:
         raise ValueError(
-            f"a private search cannot add noise to the metric {sweep.metric}. Use "
+            f"a private search cannot add noise to the metric {metric}. Use "
             f"{' or '.join(NOISED_METRICS)}, or set `public_validation: true` if the validation rows need no "
             "protection."
         )

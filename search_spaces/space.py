@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 from search_spaces.document import Document
 from search_spaces.entries import Choice, Entry, Range, entry
 from search_spaces.sweep_file import MODEL_PREFIX, SweepFile, WrittenSpace
-from trainables.config import METHODS, applies
+from trainables.config.run import METHODS, applies
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution

@@ -21,11 +21,11 @@ from pydantic import (
 
 from search_spaces import private
 from search_spaces.entries import Choice, Entry, entry
-from trainables.config import Delta, Epochs, Epsilon, RunConfig
-from trainables.recipe import Seed, is_auto, without_aliases
-from trainables.schema import NUMERIC, Count, Positive, Record, spelled
-from trainables.speed import Speed
-from trainables.task import Move, Task, Text, listed
+from trainables.config.recipe import Seed, is_auto, without_aliases
+from trainables.config.run import Delta, Epochs, Epsilon, RunConfig
+from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
+from trainables.config.speed import Speed
+from trainables.config.task import Move, Task, Text, listed
 
 FORMAT = 1
 DEFAULT_WINDOW = (0.5, 8.0)
@@ -160,7 +160,7 @@ class SweepFile(Task):
     @model_validator(mode="after")
     def _complete_in_private(self) -> Self:
         if self.search == "private":
-            private.check_whole(self)
+            private.check_whole(self.epsilon, self.metric, self.public_validation)
         return self
 
     @model_validator(mode="after")

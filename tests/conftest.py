@@ -47,32 +47,32 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="module")
 def shared_ray():
     """One private Ray for a module's tests; `tuner.run` uses it in place of starting its own."""
-    from tuner.local_ray import connected
+    from tuner.cluster.local_ray import connected
 
     with connected():
         yield
 
 
-def run_in_process(campaign, *_):
+def run_in_process(controller, *_):
     from trainables import datasets
-    from trainables.run import Run, default_device
+    from trainables.training.run import Run, default_device
 
-    data = datasets.load(campaign.manifest.sweep)
-    while trial := campaign.next():
-        run = Run(campaign.recipe(trial), data, default_device(), **campaign.options(trial))
-        while campaign.report(trial, [] if run.done else [run.epoch()], run.ending):
+    data = datasets.load(controller.manifest.sweep)
+    while trial := controller.next():
+        run = Run(controller.recipe(trial), data, default_device(), **controller.options(trial))
+        while controller.report(trial, [] if run.done else [run.epoch()], run.ending):
             pass
 
 
 @pytest.fixture
 def trials_in_process(monkeypatch):
-    monkeypatch.setattr("tuner.driver._run_on_ray", run_in_process)
+    monkeypatch.setattr("tuner.workflows.driver._run_on_ray", run_in_process)
 
 
 @pytest.fixture(scope="session")
 def sweep_without_ray():
     """`tuner.run` with the trials in this process: real training, search, ledger and dashboard."""
-    from tuner import driver
+    from tuner.workflows import driver
 
     def run(sweep, folder):
         with pytest.MonkeyPatch.context() as patch:
@@ -89,12 +89,12 @@ def runs(monkeypatch):
 
     from trainables import datasets
     from trainables.selection.trial import attempt
-    from tuner.private import workers
+    from tuner.runners.private import workers
 
     outcomes = []
 
     @contextmanager
-    def runner(manifest, budget, site, progress):
+    def runner(manifest, budget, options, progress):
         sweep, data = manifest.sweep, datasets.load(manifest.sweep)
 
         def run(configs):

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import trainables
 import tuner
-from tuner.cli import app
+from tuner.cli.app import app
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from trainables.config import RunConfig
+    from trainables.config.run import RunConfig
+    from trainables.config.speed import Speed
     from trainables.errors import UserError
     from trainables.gradients import clipped_sum, replace_batchnorm
-    from trainables.predictor import load_model
-    from trainables.ray_adapter import PrivateTrainable
-    from trainables.speed import Speed
-    from trainables.trainer import PrivateTrainer
+    from trainables.models.predictor import load_model
+    from trainables.training.trainer import PrivateTrainer
+    from trainables.workers.ray_adapter import PrivateTrainable
 
 __all__ = [
     "PrivateTrainable",
@@ -25,13 +25,13 @@ __all__ = [
 
 # Names load on first use, because torch and Ray take seconds to import and most commands need neither.
 _MODULES = {
-    "PrivateTrainable": "ray_adapter",
-    "PrivateTrainer": "trainer",
-    "RunConfig": "config",
-    "Speed": "speed",
+    "PrivateTrainable": "workers.ray_adapter",
+    "PrivateTrainer": "training.trainer",
+    "RunConfig": "config.run",
+    "Speed": "config.speed",
     "UserError": "errors",
     "clipped_sum": "gradients",
-    "load_model": "predictor",
+    "load_model": "models.predictor",
     "replace_batchnorm": "gradients",
 }
 

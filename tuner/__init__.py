@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tuner.driver import run
     from tuner.sweep import Sweep, load
+    from tuner.workflows.driver import run
 
 __all__ = ["Sweep", "load", "run"]
 
 # Names load on first use, so that `d2p2 --help` waits for neither pandas nor torch.
-_MODULES = {"Sweep": "sweep", "load": "sweep", "run": "driver"}
+_MODULES = {"Sweep": "sweep", "load": "sweep", "run": "workflows.driver"}
 
 
 def __getattr__(name: str) -> Any:

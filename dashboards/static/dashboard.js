@@ -1,11 +1,11 @@
 // Starts the dashboard, and shows all of it again when the sweep, its data or the colours change.
 
 function showAll() {
-  const { has, passages, panels } = sweep();
+  const { has, fragments, panels } = sweep();
   byId("sweeps").hidden = data.sweeps.length < 2;
   fillTabs(byId("sweeps"), "sweep", data.sweeps.map((each) => each.name), chosen.sweep, chooseSweep);
   for (const part of document.querySelectorAll("[data-needs]")) part.hidden = !has[part.dataset.needs];
-  for (const part of document.querySelectorAll("[data-passage]")) fillWithHtml(part, passages[part.dataset.passage]);
+  for (const part of document.querySelectorAll("[data-fragment]")) fillWithHtml(part, fragments[part.dataset.fragment]);
   showBudget();
   showFront();
   showSelection();

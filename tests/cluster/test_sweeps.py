@@ -16,7 +16,7 @@ from moto.server import ThreadedMotoServer
 import tuner
 from tests.cluster.local_cluster import D2P2, free_ports, until
 from trainables import UserError
-from tuner.sweep import Records
+from tuner.results.records import Records
 
 PATIENTS = Path(__file__).parents[2] / "examples/table/patients.csv"
 FIGURES = ["trial", "epoch", "epsilon", "val_loss"]
@@ -207,7 +207,7 @@ def test_what_cannot_work_is_refused_before_the_first_trial(cluster, join, monke
     table = {"path": str(project.folder / "patients.csv"), "label": "outcome", "ignore": "patient_id"}
     sweep = {"dataset": table, "resources": {"gpu": 0}}
     assert "cannot use" in join({"dataset": "digits"}, checkpoints=cluster.head_only / "unshared")
-    monkeypatch.setattr("trainables.cargo.MOST_BYTES", 1000)
+    monkeypatch.setattr("trainables.workers.bundle.MOST_BYTES", 1000)
     assert re.search(r"cannot run this sweep.*patients\.csv", join(sweep))
 
     stale = cluster.shared / "stale/scipy-0.1.dist-info"

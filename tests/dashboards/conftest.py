@@ -8,10 +8,10 @@ from playwright.sync_api import expect, sync_playwright
 
 from search_spaces.space import Space
 from search_spaces.sweep_file import SweepFile
-from tuner import ledger
-from tuner.manifest import Facts, Manifest
-from tuner.pages import view_of, write_dashboard
-from tuner.sweep import Records
+from tuner.reports.pages import view_of, write_dashboard
+from tuner.results.records import Records
+from tuner.storage import ledger
+from tuner.storage.manifest import Facts, Manifest
 
 SPACE = {
     "method": ["sgd", "dpsgd", "d2p", "dp2", "d2p2"],

@@ -10,7 +10,7 @@ from dashboards import thinning
 from dashboards.contents import contents
 from dashboards.rounding import shown_epsilon
 from dashboards.theme import LOOKS
-from tuner.wording import rounded_up
+from tuner.formatting import rounded_up
 
 
 def trace(figure, uid):
@@ -130,7 +130,7 @@ def test_only_dominated_points_are_thinned_and_the_page_says_so(scripted, monkey
     ((_, figure),) = page["panels"]["front"]["tabs"][0]["figures"]
     sizes = {marks["uid"]: len(marks["x"]) for marks in figure["data"]}
     assert (sizes["front-dpsgd"], sizes["dominated-dpsgd"]) == (30, 20)
-    assert "thinned to 20 of 30" in page["passages"]["thinning"]
+    assert "thinned to 20 of 30" in page["fragments"]["thinning"]
 
 
 def test_odd_results_still_make_a_page(scripted):

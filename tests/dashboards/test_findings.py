@@ -9,8 +9,8 @@ from dashboards.findings.importance import importance
 from dashboards.findings.mismatches import mismatches
 from dashboards.findings.progress import progress
 from dashboards.findings.standings import standings
-from tuner.pages import view_of
-from tuner.sweep import Records
+from tuner.reports.pages import view_of
+from tuner.results.records import Records
 
 
 def random_trials(sweep, count, harm):

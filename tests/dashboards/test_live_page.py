@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from tuner.folder import locked
+from tuner.storage.folder import locked
 
 RANGES = "plot => [plot.layout.xaxis.range, plot.layout.yaxis.range]"
 

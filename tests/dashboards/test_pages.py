@@ -6,9 +6,10 @@ import sys
 
 import pytest
 
-from tuner.liveness import state_of
-from tuner.pages import without_folders, write_dashboard
-from tuner.sweep import Records
+from tuner.reports.pages import write_dashboard
+from tuner.reports.redaction import without_folders
+from tuner.results.liveness import state_of
+from tuner.results.records import Records
 
 
 def test_a_page_holds_no_seed_fingerprint_or_folder(scripted, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from playwright.sync_api import expect
 
-from tuner.wording import epsilon_text
+from tuner.formatting import epsilon_text
 
 
 def downloaded(page, button):
@@ -201,6 +201,6 @@ def test_a_sweep_with_little_to_show_says_so(scripted, saved):
     page = saved(*sweeps)
     for place, message in enumerate(trials):
         page.click(f"#sweep-{place}")
-        expect(page.locator("[data-passage=notices]")).to_contain_text(message)
+        expect(page.locator("[data-fragment=notices]")).to_contain_text(message)
         expect(page.locator("[aria-busy=true]")).to_have_count(0)
     expect(page.locator("#offer")).to_contain_text("The smallest ε on offer is 20.")

@@ -10,7 +10,7 @@ from search_spaces.document import Document
 from search_spaces.sources import open_sweep
 from search_spaces.sweep_file import SweepFile
 from tests.manual.pages import PAGES, README, ROOT, blocks, commands, prose_of, text_of
-from tuner.cli import app
+from tuner.cli.app import app
 
 COMMANDS = typer.main.get_command(app).commands
 

@@ -9,10 +9,10 @@ from search_spaces.paper import PAPER_PRESETS
 from search_spaces.sources import open_sweep
 from search_spaces.sweep_file import SweepFile
 from trainables import UserError
-from trainables.architectures import cnn
 from trainables.datasets import builtin
-from tuner.forecast import forecast
-from tuner.prepare import prepare
+from trainables.models.architectures import cnn
+from tuner.runners.prepare import prepare
+from tuner.workflows.forecast import forecast
 
 POINTS = {"methods": 5, "sigma": 4 * 7, "batch": 7 * 3, "p": 5, "table": 4 * 5, "rescaled": 2}
 

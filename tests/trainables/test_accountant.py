@@ -6,10 +6,10 @@ import pytest
 from dp_accounting.pld import privacy_loss_distribution as reference
 from scipy import integrate, optimize, stats
 
-from trainables.accountant import Accountant, solve_sigma
+from trainables.accounting.accountant import Accountant, solve_sigma
+from trainables.accounting.plan import Plan
+from trainables.accounting.step_loss import sensitivities
 from trainables.errors import UserError
-from trainables.plan import Plan
-from trainables.step_loss import sensitivities
 
 
 def epsilon(n, batch_size, epochs, sigma, decay=0.0, dimensions=(), delta=1e-5):

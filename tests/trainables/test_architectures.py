@@ -2,10 +2,10 @@ import pytest
 import torch
 from sklearn.datasets import load_digits
 
-from trainables.architectures import ARCHITECTURES
-from trainables.config import RunConfig
+from trainables.config.run import RunConfig
 from trainables.errors import UserError
-from trainables.trainer import PrivateTrainer
+from trainables.models.architectures import ARCHITECTURES
+from trainables.training.trainer import PrivateTrainer
 
 
 @pytest.mark.parametrize("shape", [(1, 8, 8), (3, 16, 21), (1, 28, 28), (3, 32, 32), (5, 15, 40)])

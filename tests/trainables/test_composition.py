@@ -8,9 +8,9 @@ from dp_accounting.pld import PLDAccountant
 from dp_accounting.rdp import RdpAccountant
 from scipy import optimize, stats
 
-from trainables.accountant import Accountant
-from trainables.composition import Span, composed, renyi_epsilon
-from trainables.plan import Plan
+from trainables.accounting.accountant import Accountant
+from trainables.accounting.composition import Span, composed, renyi_epsilon
+from trainables.accounting.plan import Plan
 
 
 def by_reference(accountant, spans):

@@ -1,6 +1,6 @@
 import pytest
 
-from trainables import factories
+from trainables import user_code
 
 
 def build(width=8, rate: float = 0, name="a", anything=None):
@@ -9,6 +9,6 @@ def build(width=8, rate: float = 0, name="a", anything=None):
 
 @pytest.mark.parametrize("width", ["32", 32.0, 32])
 def test_numbers_arrive_as_the_function_wants_them(width):
-    found = factories.call(build, "build", {"width": width, "rate": "1e-3", "name": "7", "anything": "7"}, {})
+    found = user_code.call(build, "build", {"width": width, "rate": "1e-3", "name": "7", "anything": "7"}, {})
     assert found == (32, 0.001, "7", "7")
     assert type(found[0]) is int

@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 from trainables import RunConfig
-from trainables.mechanism import Mechanism
-from trainables.randomness import Randomness
+from trainables.training.mechanism import Mechanism
+from trainables.training.randomness import Randomness
 
 DRAWS = 12_000
 

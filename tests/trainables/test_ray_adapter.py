@@ -6,8 +6,8 @@ from safetensors import safe_open
 from safetensors.torch import load, save
 
 from trainables import PrivateTrainable, UserError, datasets
-from trainables.ray_adapter import SweepTrainable
-from trainables.recipe import Recipe
+from trainables.config.recipe import Recipe
+from trainables.workers.ray_adapter import SweepTrainable
 
 CONFIG = {
     "dataset": "digits",

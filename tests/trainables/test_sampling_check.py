@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from trainables import PrivateTrainer, RunConfig
-from trainables.plan import Plan
-from trainables.sampling_check import SamplingCheck
+from trainables.accounting.plan import Plan
+from trainables.training.sampling_check import SamplingCheck
 
 
 @pytest.mark.parametrize(("n", "size"), [(1000, 100), (60000, 1), (50, 50), (50, 49)])

@@ -8,9 +8,9 @@ from dp_accounting.rdp import RdpAccountant
 from scipy import stats
 from scipy.special import logsumexp
 
+from trainables.accounting.plan import Plan
+from trainables.accounting.search_budget import Budget
 from trainables.errors import UserError
-from trainables.plan import Plan
-from trainables.selection.budget import Budget
 
 BUDGET = Budget.within(3, 1e-5, 10)
 DIGITS = Plan(n=1294, batch_size=128, sigma=1)

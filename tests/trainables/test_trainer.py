@@ -7,8 +7,9 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from trainables import PrivateTrainer, RunConfig, UserError, accountant, clipped_sum
-from trainables.step_loss import step_plds
+from trainables import PrivateTrainer, RunConfig, UserError, clipped_sum
+from trainables.accounting import accountant
+from trainables.accounting.step_loss import step_plds
 
 
 @pytest.fixture

@@ -7,14 +7,14 @@ import pytest
 from search_spaces.document import Document
 from search_spaces.space import Space
 from search_spaces.sweep_file import SweepFile
-from trainables.accountant import accountant
-from tuner.campaign import Campaign
-from tuner.history import History
-from tuner.manifest import Facts, Manifest
+from trainables.accounting.accountant import accountant
+from tuner.runners.tune.controller import Controller
+from tuner.storage.history import History
+from tuner.storage.manifest import Facts, Manifest
 
 
 class Simulation:
-    """A campaign whose scores come from a formula, so that a test knows where the best configs are."""
+    """A controller whose scores come from a formula, so that a test knows where the best configs are."""
 
     def __init__(self, score=None, workers=1, history=None, **sweep):
         document = Document.of({"dataset": "digits", "repeats": 0, "epochs": 8, **sweep}, "sweep")
@@ -24,7 +24,7 @@ class Simulation:
         self.history, self.events, self.score = history or History(), [], score or self.peaked
         self.workers, self.rng = workers, np.random.default_rng(0)
         self.history.apply(self.write({"event": "start", "setup_seconds": 0}))
-        self.campaign = Campaign(self.manifest, self.history, self.write, workers)
+        self.controller = Controller(self.manifest, self.history, self.write, workers)
 
     def write(self, event):
         self.events.append(event | {"time": time.time()})
@@ -36,7 +36,7 @@ class Simulation:
         return best - 0.2 / epoch + 0.002 * self.rng.normal()
 
     def rows(self, trial):
-        recipe, epochs = self.campaign.recipe(trial), range(1, trial.epochs + 1)
+        recipe, epochs = self.controller.recipe(trial), range(1, trial.epochs + 1)
         if not recipe.private:
             return None, [None for _ in epochs]
         if recipe.sigma is None:
@@ -47,7 +47,7 @@ class Simulation:
     def run(self, most_reports=math.inf):
         running = []
         while most_reports > 0:
-            while len(running) < self.workers and (trial := self.campaign.next()):
+            while len(running) < self.workers and (trial := self.controller.next()):
                 running.append((trial, *self.rows(trial)))
             if not running:
                 break
@@ -62,7 +62,7 @@ class Simulation:
                 "seconds": 1.0,
             }
             row |= {"sigma": sigma, "p": None, "last_epoch": len(spent), "last_epsilon": spent[-1]}
-            if self.campaign.report(trial, [row], "complete" if epoch == len(spent) else None):
+            if self.controller.report(trial, [row], "complete" if epoch == len(spent) else None):
                 running.append(entry)
             most_reports -= 1
         return self.history.searched

@@ -2,17 +2,17 @@
 
 from ray.tune.trainable import trainable
 
-from trainables.ray_adapter import SweepTrainable
-from tuner import driver
-from tuner.attempts import Attempts
+from trainables.workers.ray_adapter import SweepTrainable
+from tuner.runners.tune.attempts import Attempts
+from tuner.workflows import driver
 
 
 def install(logs, after_step=lambda: None):
     """For a process of its own: nothing is put back."""
 
-    def serial(campaign, checkpoints, site, progress):
+    def serial(controller, checkpoints, options, progress):
         checkpoints.open()
-        attempts = Attempts(campaign, checkpoints, progress)
+        attempts = Attempts(controller, checkpoints, progress)
         while job := attempts.assign("only"):
             worker = SweepTrainable(job)
             while attempts.report("only", worker.train()):

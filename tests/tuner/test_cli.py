@@ -12,8 +12,8 @@ from safetensors.torch import load_file
 from sklearn.datasets import load_digits
 
 import trainables
-from tuner.output import as_csv
-from tuner.wording import epsilon_text
+from tuner.formatting import epsilon_text
+from tuner.reports.formats import as_csv
 
 PAPER = ("epsilon", "--n", 60000, "--batch-size", 1024, "--epochs", 40)
 
@@ -169,7 +169,7 @@ def test_reading_commands_import_neither_torch_nor_ray(finished, tmp_path):
         ["dashboard", folder, "--out", str(tmp_path / "d.html")],
     ]
     script = (
-        "import sys; from tuner.cli import app\n"
+        "import sys; from tuner.cli.app import app\n"
         f"for command in {commands!r}: app(command, standalone_mode=False)\n"
         "sys.exit(sorted({'torch', 'ray', 'opacus'} & set(sys.modules)) or 0)"
     )

@@ -1,4 +1,4 @@
-"""Faults of the driver and its disk, and what the campaign makes of those of its trials."""
+"""Faults of the driver and its disk, and what the controller makes of those of its trials."""
 
 import json
 import os
@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 import tuner
-from trainables.accountant import accountant
-from tuner.sweep import Records
+from trainables.accounting.accountant import accountant
+from tuner.results.records import Records
 
 ROOT = Path(__file__).parents[2]
 SWEEP = {"dataset": "digits", "epochs": 6, "trials": 12, "repeats": 1, "space": {"B": [128, 256]}}
@@ -20,7 +20,7 @@ SWEEP = {"dataset": "digits", "epochs": 6, "trials": 12, "repeats": 1, "space": 
 # Each child is forked from one process that has paid for the imports.
 KILLED = """
 import os, random, signal, sys, time
-import tuner, tuner.prepare, dashboards.page
+import tuner, tuner.runners.prepare, dashboards.page
 from tests.tuner.serial_driver import install
 
 install("logs")
@@ -128,24 +128,24 @@ def row(epoch, loss=1.0):
 
 
 def test_a_trial_outlasts_any_number_of_deaths_as_long_as_it_gets_on(simulation):
-    campaign = simulation(trials=1).campaign
+    controller = simulation(trials=1).controller
     for epoch in range(1, 7):
-        trial = campaign.next()
-        campaign.report(trial, [row(k) for k in range(1, epoch + 1)], None)
-        campaign.lost(trial)
+        trial = controller.next()
+        controller.report(trial, [row(k) for k in range(1, epoch + 1)], None)
+        controller.lost(trial)
     assert (trial.number, trial.status, len(trial.rows), trial.retraced) == (0, "running", 6, [])
     for _ in range(3):
-        campaign.report(campaign.next(), [row(1)], None)
-        campaign.lost(trial)
+        controller.report(controller.next(), [row(1)], None)
+        controller.lost(trial)
     assert trial.status == "failed"
     assert "died 4 times" in trial.error
-    assert campaign.next() is None
+    assert controller.next() is None
 
 
 def test_an_epoch_that_comes_out_differently_is_kept_once_and_paid_for_twice(simulation):
-    campaign = simulation(trials=1).campaign
-    campaign.report(trial := campaign.next(), [row(1), row(2)], None)
-    campaign.lost(trial)
-    campaign.report(campaign.next(), [row(1), row(2, loss=2.0), row(3)], None)
+    controller = simulation(trials=1).controller
+    controller.report(trial := controller.next(), [row(1), row(2)], None)
+    controller.lost(trial)
+    controller.report(controller.next(), [row(1), row(2, loss=2.0), row(3)], None)
     assert [r.val_loss for r in trial.rows] == [1.0, 1.0, 1.0]
     assert trial.retraced == [2]

@@ -10,9 +10,9 @@ import pytest
 import tuner
 from search_spaces.document import Document
 from trainables import UserError
-from tuner import ledger
-from tuner.export import ExportedConfig
-from tuner.folder import locked
+from tuner.reports.export import ExportedConfig
+from tuner.storage import ledger
+from tuner.storage.folder import locked
 
 CONTRACT = [
     *("trial", "epoch", "method", "sigma", "p", "batch_size", "gamma", "lr", "epsilon", "epsilon_nominal"),

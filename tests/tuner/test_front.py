@@ -4,7 +4,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tuner.front import front, offers
+from tuner.results.front import front, offers
 
 COLUMNS = ["trial", "epoch", "epsilon", "val_accuracy", "status"]
 REPEAT_COLUMNS = ["repeat_of", "epoch", "val_accuracy", "test_accuracy", "status"]

@@ -10,8 +10,8 @@ from ray.tune.experiment import Trial
 import tuner
 from search_spaces.sweep_file import Resources
 from trainables import PrivateTrainable, UserError
-from tuner import resources
-from tuner.attempts import Attempts
+from tuner.cluster import resources
+from tuner.runners.tune.attempts import Attempts
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from tuner.sweep import Records
+from tuner.results.records import Records
 
 OLD = Path(__file__).parents[1] / "compatibility/format-1/digits/exported.yaml"
 

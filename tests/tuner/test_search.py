@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from trainables import UserError
-from trainables.accountant import Accountant, solve_sigma
-from trainables.estimates import estimate_epsilon, estimate_sigma
-from trainables.plan import Plan
-from tuner.history import History
+from trainables.accounting.accountant import Accountant, solve_sigma
+from trainables.accounting.estimates import estimate_epsilon, estimate_sigma
+from trainables.accounting.plan import Plan
 from tuner.search.staircase import Staircase, window_grid
 from tuner.search.strategies import lessons
+from tuner.storage.history import History
 
 FINITE = {
     "method": ["dpsgd", "dp2"],
@@ -26,7 +26,7 @@ FINITE = {
 
 
 def front_score(simulated):
-    return simulated.campaign.front.at(window_grid(simulated.manifest.sweep.window), 0.5).mean()
+    return simulated.controller.front.at(window_grid(simulated.manifest.sweep.window), 0.5).mean()
 
 
 def epochs(trials):
@@ -62,7 +62,7 @@ def test_a_single_budget_gets_every_trial(simulation):
 def test_parallel_workers_spread_out(simulation):
     simulated = simulation(trials=40)
     simulated.run(most_reports=80)
-    pending = [simulated.campaign.next().params for _ in range(8)]
+    pending = [simulated.controller.next().params for _ in range(8)]
     assert len({repr(params) for params in pending}) == 8
     assert len({params["epsilon"] for params in pending}) >= 4
 
@@ -85,11 +85,11 @@ def test_pruning(simulation, curve, epsilon, survives):
         epsilon=[0.5, 8],
     )
     simulated.run(most_reports=24)
-    trial, campaign = simulated.campaign.next(), simulated.campaign
+    trial, controller = simulated.controller.next(), simulated.controller
     for epoch, score in enumerate(curve, 1):
         row = {"epoch": epoch, "epsilon": epsilon * math.sqrt(epoch / 8), "val_accuracy": score, "seconds": 1}
         row |= {"sigma": 1, "p": None, "last_epoch": 8, "last_epsilon": epsilon}
-        if not campaign.report(trial, [row], "complete" if epoch == 8 else None):
+        if not controller.report(trial, [row], "complete" if epoch == 8 else None):
             break
     assert trial.status == ("complete" if survives else "pruned")
 
@@ -143,16 +143,16 @@ def test_a_space_with_nothing_affordable_is_given_up(simulation):
 def test_a_repeat_that_was_cut_short_is_run_again(simulation):
     simulated = simulation(trials=1, repeats=1, epsilon=3)
     simulated.run(most_reports=9)
-    assert simulated.campaign.repeats_due() == []
-    simulated.campaign.report(simulated.history.repeats[0], [], "pruned")
-    assert simulated.campaign.repeats_due() == [(0, 8)]
+    assert simulated.controller.repeats_due() == []
+    simulated.controller.report(simulated.history.repeats[0], [], "pruned")
+    assert simulated.controller.repeats_due() == [(0, 8)]
 
 
 def test_patience_ends_a_front_that_has_stopped_rising(simulation):
     simulated = simulation(score=lambda *_: 0.7, patience=5, epsilon=3)
     assert len(simulated.run()) == 6
-    assert simulated.campaign.search_ended == "patience"
-    assert simulation(patience=5, epsilon=3, history=simulated.history).campaign.idle
+    assert simulated.controller.search_ended == "patience"
+    assert simulation(patience=5, epsilon=3, history=simulated.history).controller.idle
 
 
 def test_the_time_limit_holds_with_repeats_inside_it(simulation, monkeypatch):
@@ -167,8 +167,8 @@ def test_the_time_limit_holds_with_repeats_inside_it(simulation, monkeypatch):
     simulated.run()
     assert 250 < clock[0] <= 300
     assert set(Counter(trial.repeat_of for trial in simulated.history.repeats).values()) == {2}
-    assert simulation(time_limit="5m", repeats=2, history=simulated.history).campaign.idle
-    assert not simulation(time_limit="6m", repeats=2, history=simulated.history).campaign.idle
+    assert simulation(time_limit="5m", repeats=2, history=simulated.history).controller.idle
+    assert not simulation(time_limit="6m", repeats=2, history=simulated.history).controller.idle
 
 
 def test_a_search_rebuilt_from_its_events_carries_on_the_same(simulation):
@@ -230,10 +230,10 @@ def test_a_grid_with_seeds_gives_each_point_one_before_any_gets_another(simulati
     first = simulation(seeds=2, **grid)
     first.run(most_reports=5 * 8 + 3)
     more = simulation(history=first.history, seeds=3, **grid)
-    more.campaign.report(more.campaign.next(), [], "pruned")
+    more.controller.report(more.controller.next(), [], "pruned")
     points = [(trial.params["method"], trial.params["lr"]) for trial in more.run()]
     assert points == points[:4] * 3
     assert len(set(points)) == 4
-    assert len({more.campaign.options(trial)["seed"] for trial in more.history.searched}) == 12
+    assert len({more.controller.options(trial)["seed"] for trial in more.history.searched}) == 12
     with pytest.raises(UserError, match="Add `search: grid`"):
         simulation(seeds=2)

@@ -7,10 +7,10 @@ import pytest
 from starlette.testclient import TestClient
 
 from trainables.errors import UserError
-from tuner import ledger
 from tuner.server.access import Access
 from tuner.server.app import application
 from tuner.server.listening import address, serve
+from tuner.storage import ledger
 
 SEED = 987654321987
 TOKEN = "a-token-for-this-test"

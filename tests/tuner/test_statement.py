@@ -11,8 +11,8 @@ import yaml
 from safetensors.torch import load_file
 from scipy import stats
 
-from trainables import randomness
-from trainables.mechanism import Mechanism
+from trainables.training import randomness
+from trainables.training.mechanism import Mechanism
 
 SCRIPT = Path(__file__).parents[2] / "examples/recompute_epsilon.py"
 recompute = runpy.run_path(str(SCRIPT))["epsilon"]

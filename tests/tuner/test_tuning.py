@@ -11,14 +11,14 @@ from dp_accounting.pld import PLDAccountant
 
 from search_spaces.space import Space
 from search_spaces.sweep_file import SweepFile
-from trainables.accountant import Accountant
-from trainables.plan import Plan
-from tuner.history import History, Row, Trial
-from tuner.manifest import Facts, Manifest
-from tuner.output import outcome_text
-from tuner.sweep import Records
-from tuner.tuning import cost_of
-from tuner.wording import epsilon_text
+from trainables.accounting.accountant import Accountant
+from trainables.accounting.plan import Plan
+from tuner.cli.text import outcome_text
+from tuner.formatting import epsilon_text
+from tuner.privacy.sweep_cost import cost_of
+from tuner.results.records import Records
+from tuner.storage.history import History, Row, Trial
+from tuner.storage.manifest import Facts, Manifest
 
 
 def trial(epochs, status="complete", repeat_of=None, p=None, retraced=(), **params):
@@ -100,7 +100,7 @@ def test_trials_added_after_the_end_make_a_grid_adaptive(simulation, first_endin
     settings = {"search": "grid", "space": {"method": "dpsgd", "lr": [0.1, 0.2, 0.3]}, "epochs": 1}
     first = simulation(**settings, epsilon=3, trials=2)
     first.run()
-    first.campaign.record({"event": "stop", "reason": first_ending})
+    first.controller.record({"event": "stop", "reason": first_ending})
     assert cost_of(first.manifest, first.history).adaptive == ()
     second = simulation(**settings, epsilon=3, trials=3, history=first.history)
     assert len(second.run()) == 3

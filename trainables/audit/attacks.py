@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from trainables.accounting.plan import Plan
 from trainables.audit.bound import Scores
-from trainables.plan import Plan
 
 Traces = Sequence[NDArray[np.float32]]
 

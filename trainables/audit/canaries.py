@@ -14,10 +14,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from trainables.config import RunConfig
-from trainables.optimizer import Optimizer
-from trainables.recipe import Recipe
-from trainables.trainer import PrivateTrainer
+from trainables.config.recipe import Recipe
+from trainables.config.run import RunConfig
+from trainables.training.optimizer import Optimizer
+from trainables.training.trainer import PrivateTrainer
 
 # How many times too long a canary's gradient is.
 _EXCESS = 1000

@@ -5,11 +5,11 @@ from typing import Literal, Self
 import numpy as np
 import torch
 
+from trainables.config.schema import Record
+from trainables.config.task import Task
 from trainables.datasets.scales import LARGEST, REACH, check_scale_length, mean_and_std
 from trainables.errors import UserError
 from trainables.rows import TensorRows
-from trainables.schema import Record
-from trainables.task import Task
 
 SMALLEST_IMAGE = 8
 VALUES_AT_ONCE = 2**22

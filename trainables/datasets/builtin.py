@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from trainables.cache import cached_array
+from trainables.config.task import Task
 from trainables.datasets.data import Reading
 from trainables.datasets.downloads import fetch
 from trainables.datasets.pixels import Pixels
 from trainables.datasets.splits import split
-from trainables.task import Task
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from trainables import factories
+from trainables import user_code
+from trainables.config.schema import Record
+from trainables.config.task import Task
 from trainables.datasets.data import Reading
 from trainables.datasets.labels import array_labels, find_classes
 from trainables.datasets.splits import SET_NAMES, Split, split
 from trainables.datasets.storage import targets_of
 from trainables.errors import UserError, did_you_mean
 from trainables.rows import Rows, TensorRows, as_rows
-from trainables.schema import Record
-from trainables.task import Task
 
 
 class Given(Record):
@@ -42,7 +42,7 @@ class OnDemand:
         return len(self.rows)
 
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        with factories.blamed_on(f"Reading (input, label) pairs from {self.title}"):
+        with user_code.blamed_on(f"Reading (input, label) pairs from {self.title}"):
             inputs, targets = self.rows.take(indices)
         if (
             not isinstance(inputs, Tensor)
@@ -66,7 +66,7 @@ class OnDemand:
 def read_factory(task: Task, reference: str) -> Reading:
     title = task.dataset.title
     with _fixed_seed():
-        result = factories.call(factories.find(reference), title, task.dataset.args, {})
+        result = user_code.call(user_code.find(reference), title, task.dataset.args, {})
     given, names = _sets(title, result)
     classes = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
     classes_found = classes is None
@@ -130,7 +130,7 @@ def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:
 
 def _rows(title: str, value: Any) -> Rows:
     if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "shape"):
-        with factories.blamed_on(f"Making tensors of numbers from {title}"):
+        with user_code.blamed_on(f"Making tensors of numbers from {title}"):
             inputs, targets = (
                 v.detach().cpu() if isinstance(v, Tensor) else torch.tensor(np.asarray(v)) for v in value
             )

@@ -11,12 +11,12 @@ from rich.console import Console
 from rich.progress import track
 
 from trainables.cache import cached_array
+from trainables.config.task import FeatureSpec
 from trainables.datasets.digest import digest, is_repeatable
 from trainables.datasets.storage import batches, source_of, targets_of, with_source
 from trainables.errors import UserError
 from trainables.features import Extractor
 from trainables.rows import Rows, TensorRows
-from trainables.task import FeatureSpec
 
 ROWS_AT_ONCE = 128
 

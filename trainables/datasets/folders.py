@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from trainables.cache import cached_array
+from trainables.config.task import Task
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
 from trainables.datasets.images import SUFFIXES, natural_shape, read_image
@@ -19,7 +20,6 @@ from trainables.datasets.pixels import Pixels
 from trainables.datasets.spelling import listed, tidy
 from trainables.datasets.splits import SET_NAMES, split
 from trainables.errors import UserError
-from trainables.task import Task
 
 KEYS = {"validation_path", "test_path", "test_size", "classes", "image_size", "channels", "mean", "std"}
 CLUTTER = {"thumbs.db", "desktop.ini", "__macosx"}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from trainables.config.task import DatasetSpec, Task
 from trainables.datasets.arrays import Numbers, channels_first
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
@@ -17,7 +18,6 @@ from trainables.datasets.pixels import Pixels
 from trainables.datasets.spelling import listed
 from trainables.datasets.splits import SET_NAMES, split
 from trainables.errors import UserError
-from trainables.task import DatasetSpec, Task
 
 KEYS = {"validation_path", "test_path", "test_size", "classes", "channels", "mean", "std"}
 ROLES = {

@@ -3,9 +3,9 @@
 import filecmp
 from pathlib import Path
 
+from trainables.config.task import DatasetSpec
 from trainables.datasets.files import existing
 from trainables.datasets.folders import files_under, set_folders
-from trainables.task import DatasetSpec
 
 
 def same_content(one: Path, other: Path) -> bool:

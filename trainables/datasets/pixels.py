@@ -5,10 +5,10 @@ from typing import Literal, Self
 import numpy as np
 import torch
 
+from trainables.config.schema import Record
+from trainables.config.task import Task
 from trainables.datasets.scales import check_scale_length
 from trainables.datasets.storage import ScaledRows
-from trainables.schema import Record
-from trainables.task import Task
 
 SMALLEST_STD = 0.02
 

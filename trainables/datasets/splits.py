@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from trainables.config.task import Task
 from trainables.datasets.storage import Selection
 from trainables.errors import UserError
 from trainables.rows import Rows
-from trainables.task import Task
 
 DEFAULT_FRACTION = 0.1
 DEFAULT_MOST = 5000

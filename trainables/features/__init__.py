@@ -1,58 +1,5 @@
 """Fixed features. Each row's depend on that row alone, so computing them costs no privacy."""
 
-import torch
-from torch import Tensor, nn
-
-from trainables.errors import UserError
-from trainables.features import scattering
-from trainables.features.backbone import Backbone
-from trainables.features.whitening import Whitening
-from trainables.task import FeatureSpec
+from trainables.features.extractor import Extractor
 
 __all__ = ["Extractor"]
-
-GROUPS = 27
-# On a CPU, few enough that the intermediate maps stay in cache.
-PIXELS_AT_ONCE = {"cpu": 2**13, "cuda": 2**19}
-BACKBONE_IMAGES_AT_ONCE = {"cpu": 16, "cuda": 128}
-
-
-class Extractor:
-    """The features of images of one shape, computed on a GPU if this process has one."""
-
-    def __init__(self, spec: FeatureSpec, shape: tuple[int, ...]) -> None:
-        if len(shape) != 3:
-            raise UserError(
-                f"{spec.title} features need images (channels, height, width), but these rows have shape "
-                f"{shape}. Remove `features`."
-            )
-        self.device = "cuda" if torch.cuda.is_available() else "cpu"
-        if spec.backbone:
-            if shape[0] not in (1, 3):
-                raise UserError(f"{spec.title} needs images of 1 or 3 channels, not {shape[0]}.")
-            self.network: nn.Module = Backbone(spec.backbone, spec.image_size)
-            self.batch_size = BACKBONE_IMAGES_AT_ONCE[self.device]
-        else:
-            self.network = _normalised_scattering(shape, spec.groups or GROUPS, spec.whiten)
-            self.batch_size = max(1, PIXELS_AT_ONCE[self.device] // (shape[0] * shape[1] * shape[2]))
-        self.network.to(self.device)
-
-    @torch.no_grad()
-    def __call__(self, images: Tensor) -> Tensor:
-        return torch.cat(
-            [self.network(x.to(self.device).float()).cpu() for x in images.split(self.batch_size)]
-        )
-
-
-def _normalised_scattering(shape: tuple[int, ...], groups: int, whiten: bool) -> nn.Module:
-    channels = shape[0] * scattering.CHANNELS
-    if min(shape[1:]) < scattering.SMALLEST_SIDE:
-        raise UserError(
-            f"Scattering needs images of at least {scattering.SMALLEST_SIDE} pixels a side, "
-            f"not {shape[1]}×{shape[2]}. Remove `features`."
-        )
-    if channels % groups:
-        choices = ", ".join(str(count) for count in range(1, channels + 1) if channels % count == 0)
-        raise UserError(f"features.groups must divide the {channels} channels. Choose from: {choices}.")
-    normalise = Whitening(groups) if whiten else nn.GroupNorm(groups, channels, affine=False)
-    return nn.Sequential(scattering.Scattering(*shape[1:]), normalise)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import fast, guard, hardware, reference
 from trainables.gradients.objective import Factor, Loss, Objective
 from trainables.gradients.state import unchanged
 from trainables.gradients.validation import validate
 from trainables.rows import Rows, TensorRows
-from trainables.speed import Speed
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ import math
 from torch import Tensor, nn
 
 from trainables.datasets import Data
-from trainables.metrics import evaluate, outputs
-from trainables.randomness import Randomness
-from trainables.run import DIVERGED_LOSS
+from trainables.models.evaluation import evaluate, outputs
+from trainables.training.randomness import Randomness
+from trainables.training.run import DIVERGED_LOSS
 
 
 def exact_scores(model: nn.Module, data: Data) -> dict[str, float]:

@@ -8,15 +8,15 @@ from typing import Any
 import safetensors.torch
 import torch
 
+from trainables.accounting.plan import Plan
+from trainables.accounting.search_budget import Budget
+from trainables.config.recipe import Recipe
 from trainables.datasets import Data
 from trainables.errors import UserError, any_line, users_line
 from trainables.gradients import Gradients
-from trainables.models import build_model
-from trainables.plan import Plan
-from trainables.recipe import Recipe
-from trainables.run import Run
-from trainables.selection.budget import Budget
+from trainables.models.build import build_model
 from trainables.selection.scores import exact_scores, noisy_scores
+from trainables.training.run import Run
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from trainables.errors import UserError
-from tuner.local_ray import discreet
+from tuner.cluster.local_ray import discreet
 
 REFUSED = "The cluster at {address} needs its own token. Set RAY_AUTH_TOKEN, or RAY_AUTH_TOKEN_PATH."
 _GCS_PORT = 6379

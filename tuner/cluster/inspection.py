@@ -8,10 +8,10 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from trainables.cargo import MOST_BYTES
+from trainables.config.task import Task
 from trainables.errors import UserError
-from trainables.ray_adapter import Kit, rehearse
-from trainables.task import Task
+from trainables.workers.bundle import MOST_BYTES
+from trainables.workers.ray_adapter import Context, rehearse
 
 
 def _version_reader() -> Callable[[], dict[str, str | None]]:
@@ -62,8 +62,8 @@ class _Check:
 class Inspector:
     """Checks run side by side, and `poll` never waits for them longer than it is told to."""
 
-    def __init__(self, kit: Kit, task: Task, fingerprint: str | None, *, gpus: bool) -> None:
-        self._job, self._gpus = (kit, task, fingerprint), gpus
+    def __init__(self, context: Context, task: Task, fingerprint: str | None, *, gpus: bool) -> None:
+        self._job, self._gpus = (context, task, fingerprint), gpus
         self._versions = _version_reader()()
         self._checks: dict[str, _Check] = {}
         self.passed: set[str] = set()

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from trainables.errors import UserError
-from tuner.cluster import addresses, family
+from tuner.cluster import addresses, process_tree
+from tuner.cluster.local_ray import TOO_SLOW
 from tuner.cluster.start_hook import SETTINGS, default_token_file
-from tuner.local_ray import TOO_SLOW
-from tuner.wording import printable
+from tuner.formatting import printable
 
 # With -P, a tuner.py in the working folder cannot shadow the hook.
 _START: tuple[str, ...] = (sys.executable, "-P", "-m", "ray.scripts.scripts", "start", "--block")
@@ -99,10 +99,10 @@ def _run(arguments: Sequence[str], env: dict[str, str], ready: str) -> int:
 def _until_it_ends(arguments: Sequence[str], env: dict[str, str], ready: str) -> tuple[int, str]:
     """Ray's exit status and, if the node never came up, its last lines."""
     held: deque[str] = deque(maxlen=30)
-    with family.started([*_START, *_ANY_PORT, *arguments], env) as ray:
+    with process_tree.started([*_START, *_ANY_PORT, *arguments], env) as ray:
         relay = threading.Thread(target=_relay, args=(ray.stdout, held, ready), daemon=True)
         relay.start()
-        status = family.wait(ray)
+        status = process_tree.wait(ray)
     relay.join(timeout=1)
     return status, "".join(held)
 

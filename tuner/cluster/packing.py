@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from search_spaces.sweep_file import SweepFile
-from trainables.cargo import Cargo
+from trainables.workers.bundle import Bundle
 
 
-def cargo_for(sweep: SweepFile, *, for_driver: bool = False) -> Cargo:
+def bundle_for(sweep: SweepFile, *, for_driver: bool = False) -> Bundle:
     """Code comes first, so that it is never what is left behind for lack of room."""
     named = [path for path in named_paths(sweep) if for_driver or path != sweep.warm_start]
-    return Cargo.of([*_code(named), *named])
+    return Bundle.of([*_code(named), *named])
 
 
 def named_paths(sweep: SweepFile) -> list[Path]:

@@ -8,35 +8,39 @@ from typing import Any
 import ray
 
 from trainables.errors import UserError
-from trainables.ray_adapter import Kit
-from trainables.store import unreachable
-from tuner import resources
-from tuner.checkpoints import Checkpoints
+from trainables.workers.ray_adapter import Context
+from trainables.workers.store import unreachable
+from tuner.cluster import resources
 from tuner.cluster.access import attached
+from tuner.cluster.checkpoints import Checkpoints
 from tuner.cluster.inspection import Inspector, name_of, on_node
-from tuner.cluster.packing import cargo_for
-from tuner.cluster.site import AUTOSCALED_TRIALS, READY, Site
-from tuner.local_ray import connected
-from tuner.manifest import Manifest
-from tuner.progress import Progress
-from tuner.signals import terminable
+from tuner.cluster.local_ray import connected
+from tuner.cluster.options import AUTOSCALED_TRIALS, READY, ClusterOptions
+from tuner.cluster.packing import bundle_for
+from tuner.cluster.signals import terminable
+from tuner.console import Progress
+from tuner.storage.manifest import Manifest
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 
 
 class Cluster:
-    def __init__(self, manifest: Manifest, site: Site, kit: Kit, progress: Progress) -> None:
-        self.kit, self._progress, self._autoscale = kit, progress, site.autoscale
-        self._most = site.parallel or (AUTOSCALED_TRIALS if site.autoscale else None)
+    def __init__(
+        self, manifest: Manifest, options: ClusterOptions, context: Context, progress: Progress
+    ) -> None:
+        self.context, self._progress, self._autoscale = context, progress, options.autoscale
+        self._most = options.parallel or (AUTOSCALED_TRIALS if options.autoscale else None)
         sweep, alive = manifest.sweep, [node["Resources"] for node in _alive()]
         widest = min(self._most or manifest.trials, manifest.trials)
-        self.request = resources.request(sweep.resources, alive, trials=widest, autoscale=site.autoscale)
-        if site.autoscale and sweep.resources.gpu is None and "GPU" not in self.request:
+        self.request = resources.request(sweep.resources, alive, trials=widest, autoscale=options.autoscale)
+        if options.autoscale and sweep.resources.gpu is None and "GPU" not in self.request:
             progress.warn(
                 "No GPU is up yet, so trials ask for none. For GPU nodes, set resources.gpu, say to 0.25."
             )
-        self._inspector = Inspector(kit, sweep.task(), manifest.facts.fingerprint, gpus="GPU" in self.request)
-        if site.address is None:  # the driver has just loaded the same data on the same machine
+        self._inspector = Inspector(
+            context, sweep.task(), manifest.facts.fingerprint, gpus="GPU" in self.request
+        )
+        if options.address is None:  # the driver has just loaded the same data on the same machine
             self._inspector.passed.add(ray.get_runtime_context().get_node_id())
         self.nodes: list[dict[str, Any]] = []  # those that can take trials now
         self._look()
@@ -77,20 +81,20 @@ class Cluster:
 
 @contextmanager
 def joined(
-    manifest: Manifest, site: Site, progress: Progress, checkpoints: Checkpoints | None = None
+    manifest: Manifest, options: ClusterOptions, progress: Progress, checkpoints: Checkpoints | None = None
 ) -> Iterator[Cluster]:
-    """The cluster at the site's address, else the caller's own Ray, else a private one on this machine."""
-    embedded = site.address is None and not ray.is_initialized()
-    if embedded and site.autoscale:
+    """The cluster at the given address, else the caller's own Ray, else a private one on this machine."""
+    embedded = options.address is None and not ray.is_initialized()
+    if embedded and options.autoscale:
         raise UserError("--autoscale waits for a cluster's nodes. Give the cluster's --address too.")
     with ExitStack() as stack:
-        if site.address:
-            stack.enter_context(attached(site.address))
+        if options.address:
+            stack.enter_context(attached(options.address))
         environment = stack.enter_context(connected())
         # Ray sets a SIGTERM handler of its own as it starts, so ours comes second.
         stack.enter_context(terminable())
-        kit = Kit(environment) if embedded else _kit_with_files(manifest, site)
-        cluster = Cluster(manifest, site, kit, progress)
+        context = Context(environment) if embedded else _context_with_files(manifest, options)
+        cluster = Cluster(manifest, options, context, progress)
         if checkpoints and (checkpoints.chosen or not embedded):
             _check_reach(checkpoints, cluster.nodes, progress)
         if not embedded:
@@ -98,11 +102,13 @@ def joined(
         yield cluster
 
 
-def _kit_with_files(manifest: Manifest, site: Site) -> Kit:
-    cargo = site.shipment[0] if site.shipment else cargo_for(manifest.sweep)
-    if not cargo.roots:
-        return Kit()
-    return Kit({}, cargo, ray.put(site.shipment[1].read_bytes() if site.shipment else cargo.archive()))
+def _context_with_files(manifest: Manifest, options: ClusterOptions) -> Context:
+    bundle = options.shipment[0] if options.shipment else bundle_for(manifest.sweep)
+    if not bundle.roots:
+        return Context()
+    return Context(
+        {}, bundle, ray.put(options.shipment[1].read_bytes() if options.shipment else bundle.archive())
+    )
 
 
 def _check_reach(checkpoints: Checkpoints, nodes: list[dict[str, Any]], progress: Progress) -> None:

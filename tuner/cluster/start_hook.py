@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from tuner.local_ray import environment
+from tuner.cluster.local_ray import environment
 
 SETTINGS = {
     "RAY_START_HOOK": f"{__name__}.make_private",

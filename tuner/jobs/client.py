@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from trainables.errors import UserError, did_you_mean
 from tuner.cluster.access import REFUSED, authenticated
-from tuner.local_ray import environment
+from tuner.cluster.local_ray import environment
 
 _PORT = 8265
 _SECONDS_TO_ANSWER = 20

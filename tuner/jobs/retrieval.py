@@ -10,10 +10,10 @@ import zipfile
 from pathlib import Path
 
 from trainables.errors import UserError, did_you_mean
-from tuner import folder as folders
-from tuner import ledger, manifest
 from tuner.jobs.client import Jobs
-from tuner.jobs.order import read_order, sweep_folder, write_order
+from tuner.jobs.request import read_request, sweep_folder, write_request
+from tuner.storage import folder as folders
+from tuner.storage import ledger, manifest
 
 _MARK = "zip "
 _BYTES_PER_LINE = 3 * 2**14
@@ -21,7 +21,7 @@ _BYTES_PER_LINE = 3 * 2**14
 
 def fetch(jobs: Jobs, out: str) -> zipfile.ZipFile:
     with tempfile.TemporaryDirectory() as files:
-        write_order(Path(files), out=out)
+        write_request(Path(files), out=out)
         job = jobs.wait(jobs.start(f"d2p2-fetch-{secrets.token_hex(5)}", "job-pack", Path(files), {}))
     try:
         if job.state != "succeeded":
@@ -40,7 +40,7 @@ def fetch(jobs: Jobs, out: str) -> zipfile.ZipFile:
 
 def print_packed() -> None:
     """On the head. The sweep may be running: the ledger only grows, and other files are replaced whole."""
-    folder = sweep_folder(read_order(same_version=False)["out"])
+    folder = sweep_folder(read_request(same_version=False)["out"])
     if not (folder / manifest.FILE).is_file():
         others = [path.parent.name for path in sorted(folder.parent.glob(f"*/{manifest.FILE}"))]
         hint = did_you_mean(folder.name, others) if others else "See `d2p2 status`."

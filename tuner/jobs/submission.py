@@ -10,25 +10,25 @@ from pathlib import Path
 
 from search_spaces.document import Document
 from search_spaces.sweep_file import SweepFile
-from trainables.cargo import Cargo
 from trainables.errors import UserError
-from tuner.cluster.site import READY, Site
+from trainables.workers.bundle import Bundle
+from tuner.cluster.options import READY, ClusterOptions
 from tuner.jobs.client import Job, Jobs
-from tuner.jobs.order import CARGO, read_order, sweep_folder, write_order
+from tuner.jobs.request import BUNDLE, read_request, sweep_folder, write_request
 
 # Where Ray tells a job's driver what to pass on to its workers.
 _JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 
 
-def submit(jobs: Jobs, sweep: SweepFile, cargo: Cargo, out: str, site: Site) -> Job:
+def submit(jobs: Jobs, sweep: SweepFile, bundle: Bundle, out: str, options: ClusterOptions) -> Job:
     if running := [job for job in jobs.latest() if job.out == out and not job.over]:
         raise UserError(
             f"{running[0].name} is running on {jobs.url} already. Stop it first, or choose another --out."
         )
     name = Path(out).name
     with tempfile.TemporaryDirectory() as files:
-        Path(files, CARGO).write_bytes(cargo.archive())
-        write_order(Path(files), sweep=sweep.written(), out=out, cargo=asdict(cargo), site=asdict(site))
+        Path(files, BUNDLE).write_bytes(bundle.archive())
+        write_request(Path(files), sweep=sweep.written(), out=out, cargo=asdict(bundle), site=asdict(options))
         notes = {"d2p2": name, "out": out, "search": sweep.search}
         return jobs.start(f"d2p2-{secrets.token_hex(5)}", "job-run", Path(files), notes)
 
@@ -44,17 +44,17 @@ def await_checks(jobs: Jobs, job: Job, seconds: float) -> tuple[Job, list[str]]:
         time.sleep(0.5)
 
 
-def received() -> tuple[Document, Path, Site]:
-    """On the head: the sweep, its folder and its site."""
-    order = read_order(same_version=True)
-    cargo = Cargo(**order["cargo"] | {"roots": tuple(order["cargo"]["roots"])})
-    # Workers would each be sent the working folder, and with it the cargo a second time.
+def received() -> tuple[Document, Path, ClusterOptions]:
+    """On the head: the sweep, its folder and its options."""
+    request = read_request(same_version=True)
+    bundle = Bundle(**request["cargo"] | {"roots": tuple(request["cargo"]["roots"])})
+    # Workers would each be sent the working folder, and with it the bundle a second time.
     config = json.loads(os.environ.get(_JOB_CONFIG, "{}"))
     if config.get("runtime_env", {}).pop("working_dir", None):
         os.environ[_JOB_CONFIG] = json.dumps(config)
-    site = replace(
-        Site(**order["site"]),
+    options = replace(
+        ClusterOptions(**request["site"]),
         address=os.environ.get("RAY_ADDRESS") or "auto",
-        shipment=(cargo, Path(CARGO).resolve()),
+        shipment=(bundle, Path(BUNDLE).resolve()),
     )
-    return Document.of(order["sweep"], "the sweep"), sweep_folder(order["out"]), site
+    return Document.of(request["sweep"], "the sweep"), sweep_folder(request["out"]), options

@@ -3,9 +3,9 @@
 import math
 from collections import Counter
 
-from tuner.history import History
-from tuner.manifest import Manifest
 from tuner.search.staircase import Staircase, spread_budgets
+from tuner.storage.history import History
+from tuner.storage.manifest import Manifest
 
 _MOST_BUDGETS = 5
 _TRIALS_PER_BUDGET = 8

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from search_spaces.entries import Choice, Entry, Range
 from search_spaces.space import Params, Space, ends
-from trainables.config import DEFAULTS, METHODS, noise_decay
-from trainables.estimates import estimate_epsilon, estimate_sigma, mean_power
-from trainables.plan import Plan
-from tuner.manifest import Manifest
+from trainables.accounting.estimates import estimate_epsilon, estimate_sigma, mean_power
+from trainables.accounting.plan import Plan
+from trainables.config.run import DEFAULTS, METHODS, noise_decay
+from tuner.storage.manifest import Manifest
 
 # How far each coordinate can move before the score becomes hard to predict: in its logarithm for the
 # first three, and as a share of its whole range for the rest.

@@ -16,14 +16,14 @@ from scipy.spatial.distance import cdist
 
 from search_spaces.entries import Choice
 from search_spaces.space import Params, Space, ends
-from tuner.history import Row, Trial
-from tuner.manifest import Manifest
+from tuner.search.acquisition import Acquisition
 from tuner.search.candidates import DRIFT, Candidates
 from tuner.search.coordinates import Coordinates, Point
-from tuner.search.outlook import Outlook
 from tuner.search.pruning import Forecaster
 from tuner.search.staircase import Staircase, round_budgets, window_grid
 from tuner.search.surrogate import Array, Surrogate
+from tuner.storage.history import Row, Trial
+from tuner.storage.manifest import Manifest
 
 # The first trials: (where in the window, the multiple of the usual drift).
 _OPENING = ((1.0, 1.0), (0.0, 1.0), (0.5, 2.5), (0.5, 0.4))
@@ -134,7 +134,7 @@ class ParetoSearch:
             # Left to itself the surrogate settles on one config, so at times it chooses only TPE's budget.
             exploring = self.count > _EXPLOITING_TRIALS and self.count % _TRIALS_PER_EXPLORATION == 0
             pool = (self._sampled if exploring else self._pool)(candidates, evidence, rng)
-            points = [pool[i] for i in self._outlook(pool, evidence).ranked(np.arange(len(pool)))]
+            points = [pool[i] for i in self._acquisition(pool, evidence).ranked(np.arange(len(pool)))]
         yield from (point.params for point in points)
 
     def evidence(self) -> Evidence | None:
@@ -211,20 +211,20 @@ class ParetoSearch:
         draws = _ROUND // _TRIALS_PER_EXPLORATION
         guided = self._pool(candidates, evidence, rng) + self._pool(candidates, evidence, rng)
         pool = guided + self._sampled(candidates, evidence, rng, draws)
-        outlook, vectors = self._outlook(pool, evidence), self._vectors(pool)
+        acquisition, vectors = self._acquisition(pool, evidence), self._vectors(pool)
         running = np.reshape([vector for _, vector in self._running.values()], (-1, vectors.shape[1]))
         alike = (cdist(vectors, running, "chebyshev") < _ALIKE).any(axis=1)
         chosen: list[int] = []
         for draw in np.split(np.arange(len(guided), len(pool)), draws):
             for options in (draw, *[np.arange(len(guided))] * (_TRIALS_PER_EXPLORATION - 1)):
-                ranked = outlook.ranked(options[~np.isin(options, chosen)])
+                ranked = acquisition.ranked(options[~np.isin(options, chosen)])
                 # The first that is like no other; or in a space too small for that, the first of all.
                 chosen.append(int(ranked[alike[ranked].argmin()]))
-                outlook.count_on(np.array(chosen[-1:]))
+                acquisition.count_on(np.array(chosen[-1:]))
                 alike |= np.abs(vectors - vectors[chosen[-1]]).max(axis=1) < _ALIKE
         return [pool[i] for i in chosen]
 
-    def _outlook(self, pool: list[Point], evidence: Evidence) -> Outlook:
+    def _acquisition(self, pool: list[Point], evidence: Evidence) -> Acquisition:
         pending = list(self._running.values())[-_MOST_PENDING if self.count >= _LONG_SWEEP else 0 :]
         taught = [point for point, _ in self._lessons]
         seen = self._vectors(evidence.points + taught)
@@ -241,9 +241,9 @@ class ParetoSearch:
         epsilons = np.array([point.epsilon for point in pool] + [point.epsilon for point, _ in pending])
         low, high = self._window
         grid = window_grid((low, self._sweep.max_epsilon or max(high, epsilons.max())))
-        outlook = Outlook(self._front, grid, epsilons, mean, spread, evidence.unit)
-        outlook.count_on(np.arange(len(pool), len(epsilons)))
-        return outlook
+        acquisition = Acquisition(self._front, grid, epsilons, mean, spread, evidence.unit)
+        acquisition.count_on(np.arange(len(pool), len(epsilons)))
+        return acquisition
 
     def _vectors(self, points: list[Point]) -> Array:
         return np.array([self._coordinates.vector(point) for point in points])

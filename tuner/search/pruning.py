@@ -11,8 +11,8 @@ from itertools import takewhile
 
 import numpy as np
 
-from tuner.history import Trial
 from tuner.search.staircase import Staircase
+from tuner.storage.history import Trial
 
 _LEAST_COMPLETE = 3
 _GRACE = 0.2  # of a trial's epochs, and at least two

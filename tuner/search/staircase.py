@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tuner.history import Trial
+from tuner.storage.history import Trial
 
 
 def window_grid(window: tuple[float, float]) -> NDArray[np.float64]:

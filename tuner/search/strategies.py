@@ -12,10 +12,10 @@ import optuna
 
 from search_spaces.entries import Choice
 from search_spaces.space import Params, Space
-from tuner.history import History, Row, Trial
-from tuner.manifest import Manifest
 from tuner.search.candidates import suggest
 from tuner.search.pareto import ParetoSearch
+from tuner.storage.history import History, Row, Trial
+from tuner.storage.manifest import Manifest
 
 # In a `pareto` search that lists sgd, the ceiling gets one trial for this many private ones.
 _TRIALS_PER_CEILING = 8

@@ -8,12 +8,14 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from trainables.errors import UserError
-from tuner.liveness import state_of
-from tuner.output import as_csv, as_json, as_records
-from tuner.pages import publishable, without_folders
+from tuner.reports.export import config_of, planned_statement
+from tuner.reports.formats import as_csv, as_json, as_records
+from tuner.reports.redaction import publishable, without_folders
+from tuner.results.liveness import state_of
+from tuner.results.records import Records
 from tuner.server import queries
 from tuner.server.catalog import Catalog, NotFound, Unreadable
-from tuner.sweep import Records, Sweep
+from tuner.sweep import Sweep
 
 
 def json_response(value: Any, status: int = 200) -> Response:
@@ -79,10 +81,10 @@ def export(request: Request) -> Response:
             offer = records.offer(budget)
         except UserError as error:
             raise NotFound(str(error)) if budget > 0 else error from None
-        config, row = records.config(offer), records.offers.loc[[offer.name]]
+        config, row = config_of(records, offer), records.offers.loc[[offer.name]]
         if as_yaml:
             return Response(config, media_type="application/yaml")
-        statement = records.statement(offer)
+        statement = planned_statement(records, offer)
     return json_response({"row": as_records(publishable(row))[0], "config": config, "statement": statement})
 
 

@@ -12,7 +12,7 @@ from starlette.responses import HTMLResponse, Response
 
 from dashboards.page import problem_page
 from trainables.errors import UserError
-from tuner.pages import without_folders
+from tuner.reports.redaction import without_folders
 from tuner.server import api, live
 from tuner.server.access import Access
 from tuner.server.catalog import Catalog, NotFound, Unreadable

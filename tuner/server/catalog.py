@@ -10,10 +10,10 @@ from pathlib import Path, PurePosixPath
 
 from dashboards.view import View
 from trainables.errors import UserError
-from tuner import ledger, manifest
-from tuner.liveness import state_of
-from tuner.pages import view_of
-from tuner.sweep import Records
+from tuner.reports.pages import view_of
+from tuner.results.liveness import state_of
+from tuner.results.records import Records
+from tuner.storage import ledger, manifest
 
 _DEEPEST = 6
 # A version from before the server was restarted must match none after.

@@ -12,7 +12,7 @@ from dashboards import page
 from dashboards.contents import as_script_json, contents
 from dashboards.trial_table import curves
 from dashboards.view import View
-from tuner.private import reading
+from tuner.reports import private_search
 from tuner.server import queries
 from tuner.server.api import json_response, summaries
 
@@ -29,7 +29,7 @@ def view(request: Request) -> Response:
     if len(queries.sweep_ids(request)) == 1:
         with queries.sweep(request).current() as records:
             if records.private:
-                return HTMLResponse(reading.page(records))
+                return HTMLResponse(private_search.page(records))
     version, views = _snapshots(request)
     return HTMLResponse(page.live_page(views, _contents(views), version, queries.sweep_ids(request)))
 

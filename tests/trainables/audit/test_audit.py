@@ -10,12 +10,12 @@ from typer.testing import CliRunner
 from trainables import datasets
 from trainables.audit import Audit
 from trainables.audit.canaries import watch_run
+from trainables.config.recipe import Recipe
 from trainables.errors import UserError
 from trainables.gradients.forms import Outer
-from trainables.mechanism import Mechanism
-from trainables.randomness import Randomness
-from trainables.recipe import Recipe
-from tuner.cli import app
+from trainables.training.mechanism import Mechanism
+from trainables.training.randomness import Randomness
+from tuner.cli.app import app
 
 CPU = torch.device("cpu")
 # What the demo exports within ε = 1, but for σ: 650 parameters, and 48 steps on 1,150 rows.
@@ -133,7 +133,7 @@ def test_a_layer_of_one_parameter_takes_canaries():
 
 def test_a_long_audit_is_scored_in_parts(audit, monkeypatch):
     quarter_noise(monkeypatch)
-    monkeypatch.setattr("trainables.audit._MOST_TRACED", 48 * 500)
+    monkeypatch.setattr("trainables.audit.runs._MOST_TRACED", 48 * 500)
     found = audit()
     assert (found.refuted, found.guesses.canaries) == (True, 1000)
 

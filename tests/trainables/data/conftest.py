@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 import torch
 
+from trainables.config.task import Task
 from trainables.datasets import load
-from trainables.task import Task
 
 
 @pytest.fixture(autouse=True)

@@ -20,10 +20,10 @@ import torch
 from sklearn.datasets import load_digits
 from torchvision import datasets
 
+from trainables.config.task import EMNIST_SUBSETS, Task
 from trainables.datasets import downloads, load
 from trainables.datasets.builtin import BUILTINS, EMNIST_CLASSES
 from trainables.errors import UserError
-from trainables.task import EMNIST_SUBSETS, Task
 
 RANDOM = np.random.default_rng(0)
 SIZES = {"train": 30, "test": 10}

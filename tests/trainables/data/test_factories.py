@@ -4,11 +4,11 @@ import pytest
 import torch
 from torch import nn
 
-from trainables.architectures import ARCHITECTURES
+from trainables.config.task import MODELS, Task
 from trainables.datasets import load
 from trainables.errors import UserError
-from trainables.models import build_model, model_title
-from trainables.task import MODELS, Task
+from trainables.models.architectures import ARCHITECTURES
+from trainables.models.build import build_model, model_title
 
 PRELUDE = """import numpy as np, torch
 from torch import nn

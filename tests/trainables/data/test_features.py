@@ -7,11 +7,11 @@ import torch
 from kymatio.scattering2d.frontend.torch_frontend import ScatteringTorch2D
 from PIL import Image
 
+from trainables.config.task import FeatureSpec, Task
 from trainables.datasets import featurised, load
 from trainables.errors import UserError
 from trainables.features import Extractor
 from trainables.features.scattering import Scattering
-from trainables.task import FeatureSpec, Task
 
 BACKBONE = "timm/resnet18.a1_in1k"
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 from PIL import Image
 
+from trainables.config.task import Task
 from trainables.datasets import folders, load
 from trainables.datasets.images import read_image
 from trainables.errors import UserError
-from trainables.task import Task
 
 GREY = np.random.default_rng(0).integers(0, 256, (40, 10, 12), dtype=np.uint8)
 

@@ -6,7 +6,7 @@ from sklearn import metrics
 from torch import nn
 
 from trainables.errors import UserError
-from trainables.metrics import evaluate
+from trainables.models.evaluation import evaluate
 from trainables.rows import TensorRows
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
+from trainables.config.task import Task
 from trainables.datasets import load
 from trainables.errors import UserError
-from trainables.task import Task
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal([10, -500, 0], [1, 100, 0.01], (300, 3))

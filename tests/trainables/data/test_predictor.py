@@ -12,11 +12,11 @@ from safetensors.torch import save_file
 from sklearn.datasets import load_digits
 
 from trainables import load_model
+from trainables.config.task import Task
 from trainables.datasets import load
 from trainables.errors import UserError
-from trainables.models import build_model
-from trainables.predictor import save_model
-from trainables.task import Task
+from trainables.models.build import build_model
+from trainables.models.predictor import save_model
 
 TIED = """from torch import nn
 def build(n_classes, width):

@@ -13,10 +13,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from trainables.config.task import Task
 from trainables.datasets import files, load
 from trainables.datasets.tables import dates, numbers, sheet
 from trainables.errors import UserError
-from trainables.task import Task
 
 
 def text(table, **options):

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 
+from trainables.config.task import Task
 from trainables.datasets import load
 from trainables.datasets.splits import split
 from trainables.datasets.storage import source_of, tensors_of
 from trainables.errors import UserError
-from trainables.task import Task
 
 
 def chosen(rows, validation=None, **dataset):

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import torch
 
+from trainables.config.task import Task
 from trainables.datasets import load
 from trainables.datasets.tables import layout
 from trainables.errors import UserError
-from trainables.task import Task
 
 
 def types(data):

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
+from trainables.config.task import DATASETS, DatasetSpec, FeatureSpec, ModelSpec, Task
 from trainables.datasets.builtin import BUILTINS
-from trainables.task import DATASETS, DatasetSpec, FeatureSpec, ModelSpec, Task
 
 TABLE = {"path": "rows.csv", "label": "outcome"}
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch.nn import functional as F
 
+from trainables.config.speed import Speed
 from trainables.gradients import Gradients
 from trainables.rows import TensorRows
-from trainables.speed import Speed
 
 
 @pytest.fixture(autouse=True)

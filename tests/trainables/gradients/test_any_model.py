@@ -12,9 +12,9 @@ from torch.nn.utils import parametrizations, prune
 from torch.nn.utils.rnn import pack_padded_sequence
 from torch.utils.checkpoint import checkpoint
 
+from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients
-from trainables.speed import Speed
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop", "ignore:LSTM with projections")
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 
-from trainables.architectures import ARCHITECTURES
+from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients, clipped_sum
+from trainables.models.architectures import ARCHITECTURES
 from trainables.rows import DatasetRows, TensorRows
-from trainables.speed import Speed
 
 PATHS = ["fast", "reference"]
 repeatable = settings(derandomize=True, database=None, deadline=None, max_examples=40)

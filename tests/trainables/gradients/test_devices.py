@@ -8,13 +8,13 @@ import pytest
 import torch
 from torch import nn
 
-from trainables.architectures import ARCHITECTURES
-from trainables.config import RunConfig
+from trainables.config.run import RunConfig
+from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients, fast
+from trainables.models.architectures import ARCHITECTURES
 from trainables.rows import TensorRows
-from trainables.speed import Speed
-from trainables.trainer import PrivateTrainer
+from trainables.training.trainer import PrivateTrainer
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

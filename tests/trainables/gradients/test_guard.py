@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch import nn
 
+from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients, fast, forms, replace_batchnorm
-from trainables.speed import Speed
 
 
 def model():

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch import nn
 
-from trainables.architectures import ARCHITECTURES
+from trainables.config.speed import Speed
 from trainables.gradients import Gradients
-from trainables.speed import Speed
+from trainables.models.architectures import ARCHITECTURES
 
 PATHS = ["fast", "reference"]
 

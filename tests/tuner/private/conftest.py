@@ -1,6 +1,6 @@
 import pytest
 
-from tuner.private import search
+from tuner.runners.private import search
 
 
 @pytest.fixture

@@ -18,8 +18,8 @@ from trainables import datasets
 from trainables.errors import UserError
 from trainables.rows import TensorRows
 from trainables.selection.scores import noisy_scores
-from tuner.private import draws
-from tuner.private.validation import check_validation
+from tuner.runners.private import draws
+from tuner.runners.private.validation import check_validation
 
 
 def validated(values):

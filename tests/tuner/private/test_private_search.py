@@ -17,15 +17,15 @@ from starlette.testclient import TestClient
 import trainables
 import tuner
 from trainables import datasets
+from trainables.config.task import Task
 from trainables.errors import UserError
 from trainables.selection.trial import best_of
-from trainables.task import Task
+from tuner.cli.text import outcome_text
 from tuner.jobs import client
-from tuner.output import outcome_text
-from tuner.private import search
+from tuner.results.records import Records
+from tuner.runners.private import search
 from tuner.server.access import Access
 from tuner.server.app import application
-from tuner.sweep import Records
 
 RECOMPUTE = Path(__file__).parents[3] / "examples/recompute_epsilon.py"
 MODEL_FILES = {"model.safetensors", "model.json", "metrics.json", "privacy.json", "privacy.txt"}

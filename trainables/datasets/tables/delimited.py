@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from trainables.config.task import DatasetSpec
 from trainables.datasets.spelling import fold
 from trainables.datasets.tables.cells import MISSING, may_contain
 from trainables.datasets.tables.header import Header, find_header
 from trainables.datasets.tables.sheet import Sheet, check_names
 from trainables.datasets.tables.text import Text, read_utf8
 from trainables.errors import UserError
-from trainables.task import DatasetSpec
 
 # Arrow is twice as fast on blocks that fit in cache, but a row must fit in one.
 BLOCK_BYTES = 2**20

@@ -5,11 +5,11 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from trainables.config.task import DatasetSpec
 from trainables.datasets.spelling import tidy
 from trainables.datasets.tables.sheet import name_key, no_column
 from trainables.datasets.tables.text import Text
 from trainables.errors import UserError
-from trainables.task import DatasetSpec
 
 DELIMITERS = ",;\t|"
 SEARCHED_LINES = 100

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from trainables.config.task import ColumnSpec, DatasetSpec
 from trainables.datasets.scales import REACH, mean_and_std
 from trainables.datasets.spelling import fold, listed, spellings
 from trainables.datasets.tables import dates, identifiers
@@ -17,7 +18,6 @@ from trainables.datasets.tables.conventions import CONVENTIONS, Parser, settle, 
 from trainables.datasets.tables.layout import Category, Layout, Quantity
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
-from trainables.task import ColumnSpec, DatasetSpec
 
 MOST_CATEGORIES = 100
 FEW_VALUES = 20

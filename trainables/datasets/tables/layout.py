@@ -9,14 +9,14 @@ import pyarrow as pa
 import torch
 from pydantic import Field
 
+from trainables.config.schema import Record
+from trainables.config.task import DatasetSpec
 from trainables.datasets.spelling import Vocabulary, listed
 from trainables.datasets.storage import TableRows
 from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.conventions import Parser, settle, usual
 from trainables.datasets.tables.sheet import Sheet
-from trainables.schema import Record
-from trainables.task import DatasetSpec
 
 ROWS_AT_ONCE = 2**16
 MOST_THREADS = 8

@@ -1,0 +1,1 @@
+"""From a plan of sampling and noise to ε. Nothing here imports torch."""

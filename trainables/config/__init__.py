@@ -1,0 +1,1 @@
+"""What users write: the task, and the settings of a run. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""Build a model, score it, save it, and predict with it."""

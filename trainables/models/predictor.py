@@ -1,0 +1,147 @@
+"""A trained model with its preprocessing: saved as two files, and applied to new rows."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from pydantic import ConfigDict, ValidationError
+from torch import nn
+
+from trainables.config.schema import Record
+from trainables.config.task import FeatureSpec, ModelSpec, Task
+from trainables.datasets import Data
+from trainables.datasets.storage import batches
+from trainables.datasets.unlabelled import Preprocessing, prepare
+from trainables.errors import UserError
+from trainables.features import Extractor
+from trainables.models.build import chosen_model, instantiate
+from trainables.models.evaluation import outputs
+from trainables.rows import TensorRows
+
+FORMAT = 1
+WEIGHTS = "model.safetensors"
+DESCRIPTION = "model.json"
+ROWS_AT_ONCE = 1024
+
+
+class Description(Record):
+    """The content of model.json. Only the set of classes can depend on training rows."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    format: int
+    architecture: ModelSpec
+    input_shape: tuple[int, ...]
+    classes: tuple[str, ...]
+    preprocessing: Preprocessing
+    features: FeatureSpec | None
+
+
+class Predictor:
+    """`model` takes prepared inputs. `predict` and `predict_proba` take rows as the dataset had them."""
+
+    def __init__(self, model: nn.Module, description: Description) -> None:
+        self.model = model
+        self.classes = description.classes
+        self._preprocessing = description.preprocessing
+        shape = getattr(description.preprocessing, "shape", ())
+        self._extractor = description.features and Extractor(description.features, shape)
+
+    def predict(self, rows: Any, **options: Any) -> list[str]:
+        """The likeliest class of each row."""
+        return [self.classes[index] for index in self.predict_proba(rows, **options).argmax(axis=1)]
+
+    def predict_proba(self, rows: Any, **options: Any) -> np.ndarray:
+        """One row of probabilities for each row, in the order of `classes`.
+
+        `rows` is a table's path or a DataFrame; image paths or PIL images; or an array. For a table,
+        `options` are the `dataset` keys that say how it is written, such as `decimal="comma"`.
+        """
+        logits = [torch.empty(0, len(self.classes))]
+        for inputs, targets in batches(prepare(self._preprocessing, rows, options), ROWS_AT_ONCE):
+            batch = TensorRows(self._extractor(inputs) if self._extractor else inputs, targets)
+            logits.append(outputs(self.model, batch, len(self.classes))[0])
+        probabilities = torch.cat(logits).double().softmax(dim=1).numpy()
+        if (broken := np.isnan(probabilities).any(axis=1)).any():
+            raise UserError(
+                f"The model's output for row {broken.argmax()} is not finite. Check that row for NaN."
+            )
+        return probabilities
+
+
+def save_model(
+    folder: Path, model: nn.Module, task: Task, data: Data, args: Mapping[str, Any] | None = None
+) -> None:
+    """Write the weights, and what is needed to rebuild the model and to prepare rows for it."""
+    description = Description.model_validate(
+        {
+            "format": FORMAT,
+            "architecture": chosen_model(task, data, args),
+            "input_shape": data.input_shape,
+            "classes": data.classes,
+            "preprocessing": data.preprocessing,
+            "features": task.features,
+        }
+    )
+    # Copies, because safetensors refuses tensors that share memory, as tied weights do.
+    weights = {
+        name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / WEIGHTS).write_bytes(safetensors.torch.save(weights))  # `save_file` would ignore the umask
+    (folder / DESCRIPTION).write_text(description.model_dump_json(indent=2) + "\n", "utf-8")
+
+
+def load_model(folder: str | Path, *, factory: str | None = None) -> Predictor:
+    """The model that `d2p2 train` saved in `folder`, on the CPU and in evaluation mode.
+
+    A model from a factory is rebuilt by running that function. If its file has moved, give the new
+    `file.py:function` as `factory`.
+    """
+    folder = Path(folder).expanduser()
+    description = _read_description(folder / DESCRIPTION)
+    spec = description.architecture
+    if factory:
+        spec = ModelSpec(factory=factory, args=spec.args, fix_batchnorm=spec.fix_batchnorm)
+    elif (source := (spec.factory or "").rpartition(":")[0]).endswith(".py") and not Path(source).is_file():
+        raise UserError(
+            f"This model is built by {spec.factory}, which is not there. "
+            f'Say where it is now: load_model(folder, factory="path/to/{spec.title}").'
+        )
+    with torch.random.fork_rng([]):
+        model = instantiate(spec, description.input_shape, len(description.classes))
+    try:
+        model.load_state_dict(safetensors.torch.load_file(folder / WEIGHTS))
+    except (OSError, safetensors.SafetensorError) as error:
+        raise UserError(f"Cannot read {folder / WEIGHTS}: {error}. Copy it again.") from None
+    except RuntimeError as error:
+        raise UserError(
+            f"The weights do not fit {spec.title}. Has it changed since training? {error}"
+        ) from None
+    return Predictor(model.eval(), description)
+
+
+def _read_description(path: Path) -> Description:
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["format"] > FORMAT:
+            raise UserError(f"{path} has format {stored['format']}, from a later release. Upgrade d2p2-tune.")
+        description = Description.model_validate(stored)
+    except OSError:
+        raise UserError(
+            f"{path.parent} has no {path.name}. Give the folder that `d2p2 train` wrote."
+        ) from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+        fault = str(error)
+    else:
+        if description.architecture.name or description.architecture.factory:
+            return description
+        fault = "it names no architecture"
+    raise UserError(f"{path} is damaged ({fault}). Copy it again.")

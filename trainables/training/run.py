@@ -1,0 +1,102 @@
+"""One run of a recipe on its data, an epoch at a time. Sweeps and `train` both go through here."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from trainables.config.recipe import Recipe
+from trainables.config.task import METRICS
+from trainables.datasets import Data
+from trainables.models.build import build_model
+from trainables.models.evaluation import evaluate
+from trainables.rows import Rows
+from trainables.training.randomness import Randomness
+from trainables.training.trainer import PrivateTrainer
+
+# Normalised gradients keep the weights finite long after a run has blown up; the loss shows it sooner.
+DIVERGED_LOSS = 1e4
+
+
+class Run:
+    def __init__(
+        self,
+        recipe: Recipe,
+        data: Data,
+        device: torch.device,
+        *,
+        seed: int | None = None,
+        max_epsilon: float | None = None,
+        score_test: bool = False,
+    ) -> None:
+        self._data, self._score_test = data, score_test
+        with torch.random.fork_rng(devices=[]):
+            # A stream of its own: the initial weights can be guessed, and must say nothing about the noise.
+            torch.default_generator.manual_seed(Randomness(seed, "initialisation").integer())
+            self.model = build_model(recipe, data).to(device)
+        self.trainer = PrivateTrainer(self.model, recipe, len(data.train), seed=seed, speed=recipe.speed)
+        self.rows: list[dict[str, Any]] = []
+        self.epochs = recipe.epochs
+        if recipe.private and max_epsilon is not None:
+            past = (e for e in range(1, recipe.epochs + 1) if self.trainer.epsilon_after(e) > max_epsilon)
+            self.epochs = next(past, recipe.epochs + 1) - 1
+
+    @property
+    def diverged(self) -> bool:
+        return bool(self.rows) and self.rows[-1]["diverged"]
+
+    @property
+    def done(self) -> bool:
+        return self.diverged or len(self.rows) >= self.epochs
+
+    @property
+    def ending(self) -> str | None:
+        """The status that the run ended with. One whose first epoch costs too much is pruned at once."""
+        if not self.done:
+            return None
+        return "diverged" if self.diverged else "complete" if self.rows else "pruned"
+
+    def epoch(self) -> dict[str, Any]:
+        """Train and score the next epoch. Values that are not finite are None."""
+        start, trainer, epoch = time.perf_counter(), self.trainer, len(self.rows) + 1
+        row: dict[str, Any] = {"epoch": epoch, "train_loss": trainer.epoch(self._data.train)}
+        row |= self._scores("val", self._data.val)
+        if self._score_test:
+            row |= self.test_scores()
+        row |= {
+            "diverged": row["val_loss"] is None or row["val_loss"] > DIVERGED_LOSS,
+            "sigma": trainer.sigma,
+            "p": trainer.p,
+            "epsilon": trainer.epsilon,
+            "epsilon_nominal": trainer.epsilon_nominal,
+            "last_epoch": self.epochs,
+            "last_epsilon": trainer.epsilon_after(self.epochs),
+            "seconds": time.perf_counter() - start,
+        }
+        self.rows.append(_finite(row))
+        return self.rows[-1]
+
+    def test_scores(self) -> dict[str, Any]:
+        """All None if the data has no test rows."""
+        if self._data.test is None:
+            return {f"test_{metric}": None for metric in METRICS}
+        return self._scores("test", self._data.test)
+
+    def restore(self, state: dict[str, Tensor], rows: list[dict[str, Any]]) -> None:
+        self.trainer.load_state_dict(state)
+        self.rows = rows
+
+    def _scores(self, name: str, rows: Rows) -> dict[str, Any]:
+        with self.trainer.averaged():
+            scores = evaluate(self.model, rows, len(self._data.classes))
+        return _finite({f"{name}_{metric}": score for metric, score in scores.items()})
+
+
+def _finite(row: dict[str, Any]) -> dict[str, Any]:
+    return {key: value if value is not None and math.isfinite(value) else None for key, value in row.items()}
+
+
+def default_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

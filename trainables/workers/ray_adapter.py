@@ -1,0 +1,185 @@
+"""What runs in Ray's workers. One Tune iteration is one epoch.
+
+It lives here and not in `tuner`, which a user's own tuner.py could shadow in a worker.
+"""
+
+import gc
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow
+import ray
+import torch
+from ray import tune
+
+from trainables.config.recipe import Recipe
+from trainables.config.task import Move, Task
+from trainables.datasets import Data, load
+from trainables.errors import UserError, any_line
+from trainables.models.build import build_model, source_fingerprint
+from trainables.training.run import Run, default_device
+from trainables.workers.bundle import Bundle
+from trainables.workers.checkpoint import checkpoint_of, restore
+from trainables.workers.store import store_at
+
+T = TypeVar("T", bound=Task)
+
+_FILE = "run.safetensors"
+_deliveries: dict[str, Move] = {}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a worker needs besides its recipe."""
+
+    environment: dict[str, str] = field(default_factory=dict)
+    bundle: Bundle | None = None
+    archive: Any = None  # the bundle's bytes, in Ray's object store
+
+    def install(self, task: T) -> T:
+        """The task as it reads on this node, with the user's files in place."""
+        os.environ.update(self.environment)
+        if self.bundle is None:
+            return task
+        if self.bundle.digest not in _deliveries:
+            _deliveries[self.bundle.digest] = self.bundle.delivered(lambda: ray.get(self.archive))
+        return task.relocated(_deliveries[self.bundle.digest])
+
+
+def granted_device(cpus: float) -> torch.device:
+    """Hold this worker to the CPUs and GPUs that Ray gave it."""
+    torch.set_num_threads(max(1, int(cpus)))
+    pyarrow.set_cpu_count(max(1, int(cpus)))
+    # Ray may leave every GPU visible to a worker that was given none.
+    return default_device() if ray.get_gpu_ids() else torch.device("cpu")
+
+
+def rehearse(context: Context, task: Task, fingerprint: str | None) -> str | None:
+    """Why this node could not run the task, if it could not. It also fills the node's cache."""
+    try:
+        task = context.install(task)
+        # Features are left to a trial, which has been granted the CPUs or the GPU to compute them.
+        data = load(task.model_copy(update={"features": None}))
+        if fingerprint not in (None, data.fingerprint):
+            return "It reads other rows than the driver does."
+        if task.features is None:
+            build_model(task, data)
+    except Exception as error:
+        return _describe(error)
+    return None
+
+
+class PrivateTrainable(tune.Trainable):
+    """For any `tune.Tuner`. The config has the keys of an exported config, and may have `seed`.
+
+    Each result holds that epoch's `epsilon`, `val_accuracy` and the rest; the last has `done`. Use
+    `reuse_actors=True`: an actor keeps its data between trials, and nothing else.
+    """
+
+    _loaded: tuple[Task, Data] | None = None
+    _run: Run | None = None
+
+    def setup(self, config: dict[str, Any]) -> None:
+        settings = {key: value for key, value in config.items() if key not in ("seed", "format", "expect")}
+        recipe, device = Recipe.model_validate(settings), self._device()
+        self._run = Run(recipe, self._data(recipe, device), device, seed=config.get("seed"))
+
+    def step(self) -> dict[str, Any]:
+        assert self._run is not None
+        return self._run.epoch() | {"done": self._run.done}
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        self.setup(new_config)
+        return True
+
+    def cleanup(self) -> None:
+        self._run = None
+        if torch.cuda.is_initialized():
+            gc.collect()
+            torch.cuda.empty_cache()
+
+    def save_checkpoint(self, checkpoint_dir: str) -> None:
+        assert self._run is not None
+        Path(checkpoint_dir, _FILE).write_bytes(checkpoint_of(self._run))
+
+    def load_checkpoint(self, checkpoint: Any) -> None:
+        assert self._run is not None
+        path = Path(checkpoint, _FILE)
+        if not path.is_file():
+            raise UserError(f"There is no checkpoint {path}. Start the run again.")
+        restore(self._run, path.read_bytes())
+
+    def _device(self) -> torch.device:
+        if self.is_actor() and self.trial_resources:
+            return granted_device(self.trial_resources.head_cpus)
+        return default_device()
+
+    def _data(self, recipe: Recipe, device: torch.device) -> Data:
+        source = recipe.task().model_copy(update={"model": None})
+        if self._loaded is None or self._loaded[0] != source:
+            self._loaded = None
+            self._loaded = source, load(source).to(device)
+        return self._loaded[1]
+
+
+class SweepTrainable(PrivateTrainable):
+    """A sweep's trial. It keeps its own checkpoint, which outlives both the actor and the driver.
+
+    A result has the `rows` that are new to this attempt, and may have `ended` and `error`, a `notice` for the
+    user, or a reason to `halt` the sweep that is no fault of the trial. An exception is reported as a result,
+    since raising would cost the actor.
+    """
+
+    def setup(self, config: dict[str, Any], context: Context | None = None) -> None:
+        self._job, self._context = config, context or Context()
+
+    def step(self) -> dict[str, Any]:
+        try:
+            return {"rows": [], "ended": None, "error": None} | (
+                self._advance() if self._run else self._begin()
+            )
+        except Exception as error:
+            return {"rows": [], "ended": "failed", "error": _describe(error)}
+
+    def _begin(self) -> dict[str, Any]:
+        job, device = self._job, self._device()
+        try:
+            recipe = self._context.install(Recipe.model_validate_json(job["recipe"]))
+            fingerprints = [self._data(recipe, device).fingerprint, source_fingerprint(recipe)]
+        except (UserError, OSError) as error:
+            return {"halt": f"A worker cannot read the sweep's files: {error}"}
+        if fingerprints != job["fingerprints"]:
+            what = "The data" if fingerprints[0] != job["fingerprints"][0] else "The model's source file"
+            return {"halt": f"{what} changed while the sweep ran. Put it back, or start a new sweep."}
+        run = self._run = Run(recipe, self._data(recipe, device), device, **job["options"])
+        # Trials are seeded, so without a sound checkpoint they retrace their epochs from the start.
+        with suppress(UserError, OSError):
+            restore(run, store_at(job["store"]).read(job["checkpoint"]), job["owner"])
+        result = {"rows": list(run.rows), "ended": run.ending} if run.rows or run.done else self._advance()
+        if device.type == "cpu" and self.is_actor() and ray.get_gpu_ids():
+            result["notice"] = (
+                "A trial was given a GPU, but torch finds none there, so it trains on the CPU. Check the "
+                "node's driver and its build of torch."
+            )
+        return result
+
+    def _advance(self) -> dict[str, Any]:
+        run, job = self._run, self._job
+        assert run is not None
+        result = {"rows": [run.epoch()], "ended": run.ending}
+        if not run.done:
+            try:
+                store_at(job["store"]).write(job["checkpoint"], checkpoint_of(run, job["owner"]))
+            except OSError as error:
+                result["unsaved"] = error.strerror or str(error)
+        return result
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, UserError):
+        return str(error)
+    return f"{type(error).__name__}: {error} ({any_line(error)})"

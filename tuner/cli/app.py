@@ -1,0 +1,79 @@
+"""The `d2p2` command: its subcommands, and how errors reach the user."""
+
+import errno
+import sys
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from trainables.errors import UserError
+from tuner.cli import audit, jobs, models, node, reading, sweeps
+from tuner.formatting import printable
+
+app = typer.Typer(
+    help="Find the best accuracy at every privacy budget. Start with `d2p2 demo`.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    sweeps.demo,
+    sweeps.plan,
+    sweeps.run,
+    jobs.submit,
+    jobs.status,
+    jobs.logs,
+    jobs.stop,
+    jobs.fetch,
+    node.node,
+    reading.results,
+    reading.front,
+    reading.dashboard,
+    reading.serve,
+    models.export,
+    models.train,
+    audit.audit,
+    models.epsilon,
+):
+    app.command()(command)
+app.command(hidden=True)(jobs.job_run)
+app.command(hidden=True)(jobs.job_pack)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"d2p2-tune {version('d2p2-tune')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Options of the command as a whole."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # Files and pipes get UTF-8, as our readers expect; a terminal that cannot show ε should not crash.
+        encoding = None if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="d2p2")
+    except UserError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        advice = (
+            "Free some space, and run the command again."
+            if error.errno == errno.ENOSPC
+            else "Check the path and its permissions."
+        )
+        print(f"Error: {printable(where)}{error.strerror or error}. {advice}", file=sys.stderr)
+        sys.exit(2)

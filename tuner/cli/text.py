@@ -1,0 +1,171 @@
+"""What the commands print: tables, the end of a run, and a plan."""
+
+import shlex
+import sys
+from typing import Any
+
+import pandas as pd
+import yaml
+from rich.cells import cell_len
+
+from tuner.formatting import METRIC_NAMES, counted, duration, epsilon_text, printable, score_text
+from tuner.reports import private_search
+from tuner.reports.formats import as_csv, as_json, as_records
+from tuner.results.records import Records
+from tuner.storage.folder import DASHBOARD
+
+_ENDINGS = {
+    "patience": "The search ended because the front had stopped improving.",
+    "time_limit": "The search ended at its time limit.",
+    "exhausted": "The search ended because the space holds nothing more to try.",
+}
+
+
+def print_rows(records: Records, rows: pd.DataFrame, *, json_out: bool, csv_out: bool) -> None:
+    if json_out:
+        print(as_json(rows))
+    elif csv_out:
+        sys.stdout.write(as_csv(rows))
+    else:
+        print(
+            rows_text(records, rows) + (f"\n\n{private_search.rows_note(records)}" if records.private else "")
+        )
+
+
+def rows_text(records: Records, rows: pd.DataFrame) -> str:
+    if rows.empty:
+        return "No rows yet."
+    metric = records.manifest.sweep.metric
+    lines = [_cells(row, metric) for row in as_records(rows)]
+    headers = [header for header in lines[0] if any(line[header] for line in lines)]
+    return _aligned([headers, *([line[header] for header in headers] for line in lines)])
+
+
+def _cells(row: dict[str, Any], metric: str) -> dict[str, str]:
+    def number(name: str, style: str) -> str:
+        return "" if row[name] is None else format(row[name], style)
+
+    def score(name: str) -> str:
+        return "" if row.get(name) is None else score_text(metric, row[name])
+
+    def confirmed(rows: str) -> str:
+        mean, low, high = (score(f"confirmed_{rows}_{figure}") for figure in ("mean", "min", "max"))
+        return (
+            f"{mean} ({low.rstrip('%')}–{high.rstrip('%')})" if mean and row["confirmed_runs"] > 1 else mean
+        )
+
+    cells = {"ε": epsilon_text(row["epsilon"]), METRIC_NAMES[metric]: score(f"val_{metric}")}
+    cells |= {
+        "fresh seeds": confirmed("val"),
+        "test": confirmed("test") or score(f"test_{metric}"),
+        "method": row["method"],
+    }
+    cells |= {"σ": number("sigma", ".4g"), "p": number("p", "d"), "B": number("batch_size", "d")}
+    cells |= {
+        "γ": number("gamma", ".2g"),
+        "lr": number("lr", ".3g"),
+        "trial": str(row["trial"]),
+        "epoch": str(row["epoch"]),
+    }
+    return cells if "confirmed_runs" in row else cells | {"status": row["status"]}
+
+
+def _aligned(lines: list[list[str]], left: bool = False) -> str:
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+    def padded(cell: str, width: int) -> str:
+        space = " " * (width - cell_len(cell))
+        return cell + space if left else space + cell
+
+    return "\n".join("  ".join(map(padded, line, widths)).rstrip() for line in lines)
+
+
+def outcome_text(records: Records, command: str) -> str:
+    """How a run ends: the best config at a few budgets, the dashboard, and what to type next."""
+    from tuner.search.staircase import spread_budgets
+
+    if records.private:
+        return private_search.outcome_text(records, rows_text(records, records.offers))
+    sweep, history, offers = records.manifest.sweep, records.history, records.offers
+    statuses = pd.Series([trial.status for trial in history.searched]).value_counts()
+    counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+    lines = [
+        f"{counted(len(history.searched), 'trial')} ({counts}) and {counted(len(history.repeats), 'repeat')} "
+        f"in {duration(history.seconds)}."
+    ]
+    if history.rejected:
+        lines.append(
+            f"{len(history.rejected)} configs were not trained: their first epoch costs more than ε = "
+            f"{sweep.max_epsilon:g}."
+        )
+    lines += [_ENDINGS[history.stopped]] if history.stopped in _ENDINGS else []
+    dashboard = f"Dashboard: {(records.folder / DASHBOARD).resolve()}"
+    if offers.empty:
+        return "\n".join([*lines, "There is no front: no private trial gave a usable result.", dashboard])
+    least, most = offers["epsilon"].iloc[[0, -1]]
+    budgets = [budget for budget in spread_budgets(sweep.window, 9) if budget >= least]
+    budgets += [float(epsilon_text(most))] if most > sweep.window[1] else []
+    shown = offers.iloc[
+        sorted({int(offers["epsilon"].searchsorted(budget, side="right")) - 1 for budget in budgets})
+    ]
+    budget = 3 if 3 in budgets else budgets[len(budgets) // 2]
+    return "\n".join(
+        [
+            *lines,
+            f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one "
+            "run.\n",
+            rows_text(records, shown),
+            f"\n{records.cost.text()}",
+            f"\n{dashboard}",
+            f"Next: {command} export {shlex.quote(str(records.folder))} --epsilon {budget:g} --out best.yaml",
+        ]
+    )
+
+
+def plan_text(plan: dict[str, Any]) -> str:
+    data, reach = plan["data"], plan["reachable_epsilon"]
+    total = sum(data["classes"].values())
+    balance = [f"{label} {count / total:.0%}" for label, count in data["classes"].items()]
+    facts = [
+        ["Rows", ", ".join(f"{count:,} {split}" for split, count in data["rows"].items())],
+        [
+            "Classes",
+            f"{plan['classes']}; in the validation rows: "
+            f"{', '.join(balance[:12])}{', …' * (len(balance) > 12)}",
+        ],
+        ["Model", f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}"],
+        ["n, d", f"{plan['n']:,} training rows, {plan['d']:,} parameters"],
+        [
+            "Reachable ε",
+            f"{epsilon_text(reach[0])} to {epsilon_text(reach[1])}" if reach else "none: sgd is not private",
+        ],
+        [
+            "Trials",
+            f"{plan['trials'] or 'until a limit ends the search'}, {plan['workers']} at a time on this "
+            "machine",
+        ],
+        [
+            "Time",
+            f"about {duration(plan['estimated_seconds'])} with no pruning, at {plan['epoch_seconds']:.2g} s "
+            "an epoch",
+        ],
+    ]
+    if plan.get("private"):
+        facts = [fact for fact in facts if fact[0] not in ("Reachable ε", "Trials", "Time")]
+        facts += [["Time", f"about {duration(plan['estimated_seconds'])} for the mean number of runs"]]
+        facts += private_search.plan_rows(plan["private"], plan["workers"])
+    parts = [
+        yaml.safe_dump(plan["sweep"], sort_keys=False, allow_unicode=True, default_flow_style=None).rstrip()
+    ]
+    if data["columns"]:
+        columns = [
+            [printable(column[key]) for key in ("name", "type", "detail")] for column in data["columns"]
+        ]
+        parts.append(_aligned([["Column", "Type", "Read as"], *columns], left=True))
+    parts.append(_aligned([[name, printable(text)] for name, text in facts], left=True))
+    parts += (
+        ["\n".join(f"Warning: {printable(warning)}" for warning in plan["warnings"])]
+        if plan["warnings"]
+        else []
+    )
+    return "\n\n".join(parts)

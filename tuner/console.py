@@ -1,0 +1,119 @@
+"""What a running sweep shows on standard error: a live panel in a terminal, and a line a trial in a log."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from tuner.formatting import duration, printable
+
+
+class Best(NamedTuple):
+    """The best result within one budget, as text."""
+
+    budget: str
+    score: str
+    method: str
+    trial: str
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """How far a sweep has come."""
+
+    statuses: dict[str, int]  # of the search's trials that have ended
+    planned: int | None  # None if only a limit ends the search
+    repeats: int
+    seconds_left: float | None
+    running: list[str]
+    metric: str
+    front: list[Best]
+
+    @property
+    def done(self) -> int:
+        return sum(self.statuses.values())
+
+    @property
+    def headline(self) -> str:
+        text = f"{self.done}/{self.planned} trials" if self.planned else f"{self.done} trials"
+        if self.repeats:
+            text += f", {self.repeats} repeats"
+        return text if self.seconds_left is None else f"{text}, about {duration(self.seconds_left)} left"
+
+
+class Progress:
+    def __init__(self, shown: bool = True) -> None:
+        self._console = Console(
+            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=not shown
+        )
+        self._live: Live | None = None
+        self._warned: set[str] = set()
+
+    def say(self, message: str) -> None:
+        self._console.print(printable(message))
+
+    def error(self, message: str) -> None:
+        self._console.print(printable(message), style="red")
+
+    def warn(self, message: str, *, once: str | None = None) -> None:
+        """Of the warnings that share a `once`, only the first is shown."""
+        if once in self._warned:
+            return
+        if once:
+            self._warned.add(once)
+        if self._console.quiet:
+            warnings.warn(message, stacklevel=2)
+        self._console.print(f"Warning: {printable(message)}", style="yellow")
+
+    @contextmanager
+    def waiting(self, what: str) -> Iterator[None]:
+        if not self._console.is_terminal:
+            self.say(f"{what}…")
+        with self._console.status(Text(what)):
+            yield
+
+    @contextmanager
+    def panel(self) -> Iterator[None]:
+        """In a terminal, keep room for `show` to draw in."""
+        if not self._console.is_terminal:
+            yield
+            return
+        with Live(
+            Text("Starting Ray…"), console=self._console, transient=True, refresh_per_second=4
+        ) as self._live:
+            yield
+
+    @property
+    def has_panel(self) -> bool:
+        return self._live is not None
+
+    def show(self, snapshot: Snapshot) -> None:
+        assert self._live is not None
+        self._live.update(_panel(snapshot))
+
+    def log(self, snapshot: Snapshot, news: str) -> None:
+        front = ", ".join(f"{best.score} at ε ≤ {best.budget}" for best in snapshot.front)
+        self.say(f"{snapshot.headline} | {news} | {front or 'no front yet'}")
+
+
+def _panel(snapshot: Snapshot) -> RenderableType:
+    bar = ProgressBar(total=snapshot.planned, completed=snapshot.done, width=24)
+    notes = [
+        f"{snapshot.statuses[status]} {status}"
+        for status in ("pruned", "diverged", "failed")
+        if status in snapshot.statuses
+    ]
+    top = Table.grid(padding=(0, 1))
+    top.add_row(bar, Text(snapshot.headline, "bold"), Text(", ".join(notes), "dim"))
+    running = Text(f"Epochs: {', '.join(snapshot.running)}", "dim", no_wrap=True, overflow="ellipsis")
+    front = Table("ε ≤", snapshot.metric, "method", "trial", box=None, header_style="dim")
+    for best in snapshot.front:
+        front.add_row(*best)
+    return Group(top, running, front)

@@ -1,0 +1,1 @@
+"""What privacy was spent, and the statement of it."""

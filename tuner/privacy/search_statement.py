@@ -1,0 +1,82 @@
+"""The privacy statement of a private search and the model that it selected."""
+
+from typing import Any
+
+from trainables.accounting.plan import Plan
+from trainables.accounting.search_budget import GEOMETRIC, Budget
+from trainables.config.recipe import Recipe
+from tuner.formatting import epsilon_text
+from tuner.privacy import statement as single
+from tuner.privacy.sweep_cost import CONDITIONS
+
+
+def statement(recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: bool) -> dict[str, Any]:
+    """The keys of a single run's statement, with `epsilon` for the whole, and `search` to recompute it."""
+    facts = single.statement(recipe, plan)
+    return facts | {
+        "epsilon": budget.epsilon,
+        "epsilon_nominal": None,
+        "unit": f"one training{'' if public_validation else ' or validation'} row, added or removed",
+        "accountant": "Rényi divergences, with RepeatAndSelectDpEvent",
+        "sensitivity": None,
+        "with_tuning": {"epsilon": budget.epsilon, "delta": budget.delta},
+        "tuning": {"rows": "same", "search": "private", "epsilon": budget.epsilon, "delta": budget.delta},
+        "search": {
+            "mean_runs": budget.mean_runs,
+            "distribution": "geometric",
+            "shape": GEOMETRIC,
+            "rho": budget.rho,
+            "orders": list(budget.orders),
+            "validation": "public" if public_validation else "noised",
+            "count_noise": None if public_validation else budget.count_noise,
+            "conditions": list(CONDITIONS),
+        },
+        "not_covered": [
+            *["the validation rows, which were declared public, and all that was taken from them"]
+            * public_validation,
+            single.SPLIT,
+            "the numbers of training and validation rows, and the set of labels",
+            "any other sweep or model on these rows, this config's included: their ε and δ add to these",
+            single.FACTORIES,
+            "attacks on timing, or on floating-point arithmetic: the proof is for real numbers",
+        ],
+    }
+
+
+def statement_text(facts: dict[str, Any]) -> str:
+    search, sigmas, dimensions = facts["search"], facts["noise_multipliers"], facts["projection_dimensions"]
+    noise = f"{sigmas[0]:.4g}" + f", falling to {sigmas[-1]:.4g}" * (sigmas[-1] != sigmas[0])
+    score = (
+        "exact, on validation rows that were declared public"
+        if search["count_noise"] is None
+        else f"from counts of validation rows, with Gaussian noise of {search['count_noise']:.3g} rows"
+    )
+    projection = f"Projection: to {', '.join(map(str, dimensions))} dimensions; ε includes its effect."
+    lines = [
+        "This model, its config, its score and the search that chose it are together "
+        f"(ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially private with respect "
+        f"to {facts['unit']}.",
+        *facts["warnings"],
+        "",
+        f"Search: the best of a hidden, geometric number of independent runs, with mean "
+        f"{search['mean_runs']:,} (Papernot and Steinke 2022).",
+        f"Each run: Rényi divergence at most {search['rho']:.4g}·α, at α = "
+        f"{' and '.join(map(str, search['orders']))}.",
+        f"Score: {score}. No other rows were scored.",
+        f"Training: {facts['method']} on {facts['n']:,} rows; epochs: {len(sigmas):,}, steps in each: "
+        f"{facts['steps_per_epoch']:,}.",
+        f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
+        f"Noise: Gaussian, with multiplier {noise}.",
+        *[projection] * bool(dimensions),
+        f"Accountant: {facts['accountant']}. The JSON form of this statement lets dp-accounting alone "
+        "recompute ε.",
+        f"Versions: {', '.join(f'{name} {number}' for name, number in facts['versions'].items())}.",
+        "Randomness: from the operating system, with no seed. No key was kept.",
+        "",
+        "Conditions:",
+        *(f"- {condition}" for condition in search["conditions"]),
+        "",
+        "Not covered by this ε:",
+        *(f"- {item}" for item in facts["not_covered"]),
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,204 @@
+"""The privacy statement of a model, with all that dp-accounting needs to work its ε out again."""
+
+import json
+from importlib.metadata import version
+from typing import Any
+
+from trainables.accounting.accountant import epsilons, sensitivity_bins
+from trainables.accounting.plan import Plan
+from trainables.config.run import RunConfig
+from tuner.formatting import counted, delta_warnings, epsilon_text
+from tuner.privacy.sweep_cost import EXACT_SCORES, SECRET_SEED, Cost
+
+FORMAT = 1
+# How the two files of a config's statement begin, by which `export` knows that it may replace them.
+PLANNED_OPENINGS = {".json": '{\n  "trained": false,', ".txt": "No model has been trained yet."}
+_LIBRARIES = ("d2p2-tune", "cryptography", "dp-accounting", "numpy", "scipy", "torch")
+SPLIT = (
+    "which rows are held out: ε compares training sets that differ in one row, while every other row stays "
+    "in its set. Removing a line from a file that is split by position moves other rows between the sets"
+)
+FACTORIES = (
+    "anything that a factory, or earlier preparation, fitted on the rows, such as a mean or a vocabulary"
+)
+_NOT_COVERED = (
+    "the validation and test rows, and whatever was taken from them, such as scores, scales and categories. "
+    "A training row that is among them too has no guarantee",
+    SPLIT,
+    "the number of training rows, and the set of labels",
+    "any other model trained on these rows: its ε and δ add to these",
+    FACTORIES,
+    "training losses, timings and checkpoints",
+    "attacks on timing, or on floating-point arithmetic: the proof is for real numbers, while gradients are "
+    "rounded, and the noise takes finitely many values and ends at about 9.4σ",
+)
+_BINS = (
+    "Each step's sensitivity is public, and at most one of these values, with these probabilities. Average "
+    "the sampled Gaussian's hockey-stick curves over them, and add the tail."
+)
+_GUESSABLE = (
+    "Its seed is short enough to guess, and against anyone who does there is no guarantee. Train without "
+    "--seed for a model to release."
+)
+_CHOICE = "the choice of this config, if it was tuned on the same rows"
+_SAME_ROWS = (
+    "It holds only if the sweep has not run again since the config was exported, and it leaves out any other "
+    "sweep on these rows.",
+    "It holds only if the data has not changed or been reordered. Just its name, split and n were checked.",
+)
+_TUNED = {
+    "unknown": "Nothing is known of how this config was chosen.",
+    "may-overlap": "This config was tuned on another file or split, which may share rows with this one. "
+    "For any shared row, the choice has a cost that is not counted here.",
+    "declared-disjoint": "Whoever trained this model declared that its config was tuned on data that is "
+    "public or shares no row with these, which d2p2 cannot verify. If so, tuning cost these rows nothing.",
+}
+
+
+def statement(
+    config: RunConfig, plan: Plan, *, seed: int | None = None, tuning: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Of a trained model. `tuning` has `rows` and, if they are the same as the sweep's, its `Cost`."""
+    private, tuning = config.private, tuning or {"rows": "unknown"}
+    unbounded = {"epsilon": None, "epsilon_nominal": None}
+    values, probabilities, tail = sensitivity_bins(plan, config.delta)
+    bins = {
+        "meaning": _BINS,
+        "values": values.tolist(),
+        "probabilities": probabilities.tolist(),
+        "tail": tail,
+    }
+    spent = {**(epsilons(plan, config.epochs, config.delta) if private else unbounded), "delta": config.delta}
+    guessable = seed is not None and seed < SECRET_SEED
+    return {
+        "trained": True,
+        "format": FORMAT,
+        **spent,
+        "with_tuning": with_tuning(spent | {"tuning": tuning}),
+        "warnings": [*[_GUESSABLE] * guessable, *delta_warnings(config.delta, plan.n)],
+        "unit": "one training row, added or removed",
+        "method": config.method,
+        "n": plan.n,
+        "sampling": "poisson",
+        "sampling_probability": plan.q,
+        "steps_per_epoch": plan.steps_per_epoch,
+        "schedule": {"name": plan.schedule, "decay": plan.decay} if plan.decay else None,
+        "noise_multipliers": [plan.sigma_in(e) for e in range(1, config.epochs + 1)] if private else None,
+        "projection_dimensions": list(plan.dimensions),
+        "accountant": "privacy-loss distributions",
+        "seeded": seed is not None,
+        "tuning": tuning,
+        "not_covered": [*_NOT_COVERED, _CHOICE],
+        "versions": {name: version(name) for name in _LIBRARIES},
+        "sensitivity": bins if private else None,
+    }
+
+
+def with_tuning(facts: dict[str, Any]) -> dict[str, float] | None:
+    """The model's ε and δ plus the sweep's, if that ran on the same rows and has a bound."""
+    tuning = facts["tuning"]
+    if tuning["rows"] != "same" or None in (tuning["epsilon"], facts["epsilon"]):
+        return None
+    return {key: facts[key] + tuning[key] for key in ("epsilon", "delta")}
+
+
+def total_line(facts: dict[str, Any]) -> str:
+    """It goes right under the model's own ε, so that nobody takes that for the whole cost."""
+    if total := facts["with_tuning"]:
+        return (
+            f"With the sweep that chose the config, the total is ε = {epsilon_text(total['epsilon'])} at "
+            f"δ = {total['delta']:g}, on the conditions that the statement gives under Tuning."
+        )
+    if facts["tuning"]["rows"] == "declared-disjoint":
+        return "Its config was tuned on other rows, by the word of whoever trained it."
+    return "That leaves out any cost of choosing the config: see Tuning in the statement."
+
+
+def statement_json(facts: dict[str, Any]) -> str:
+    return json.dumps(facts, indent=2, ensure_ascii=True, allow_nan=False) + "\n"
+
+
+def statement_text(facts: dict[str, Any]) -> str:
+    if facts["epsilon"] is None:
+        return "This model has no privacy guarantee.\n"
+    subject = (
+        "This model is"
+        if facts.get("trained", True)
+        else f"{PLANNED_OPENINGS['.txt']} One that `d2p2 train` makes from this config, unchanged and on "
+        "the same rows, will be"
+    )
+    sigmas, versions = facts["noise_multipliers"], facts["versions"]
+    lines = [
+        f"{subject} (ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially private "
+        f"with respect to {facts['unit']}.",
+        total_line(facts),
+        *facts["warnings"],
+        "",
+        f"Training: {facts['method']} on {facts['n']:,} rows, for {counted(len(sigmas), 'epoch')} of "
+        f"{counted(facts['steps_per_epoch'], 'step')}.",
+        f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
+        f"Noise: Gaussian, with multiplier {_noise(sigmas, facts.get('schedule'))}.",
+        *_projection(facts["projection_dimensions"]),
+        f"Accountant: {facts['accountant']}."
+        + " The JSON form of this statement lets dp-accounting alone recompute ε."
+        * bool(facts.get("sensitivity")),
+        f"Versions: {', '.join(f'{name} {number}' for name, number in versions.items())}.",
+        f"Randomness: {_randomness(facts['seeded'])}",
+        "",
+        f"Tuning: {_tuning(facts)}",
+        "",
+        "Not covered by this ε:",
+        *(f"- {item}" for item in facts["not_covered"]),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _noise(sigmas: list[float], schedule: dict[str, Any] | None) -> str:
+    if sigmas[0] == sigmas[-1]:
+        return f"{sigmas[0]:.4g}"
+    rule = f" by the {schedule['name']} schedule, with decay {schedule['decay']:g}" if schedule else ""
+    return f"falling from {sigmas[0]:.4g} to {sigmas[-1]:.4g}{rule}"
+
+
+def _projection(dimensions: list[int] | None) -> list[str]:
+    if dimensions is None:
+        return [
+            "Projection: layer by layer; ε includes its effect on the sensitivity. The sizes of this "
+            "searched model's layers, which are needed to recompute ε, will be in the model's statement."
+        ]
+    sizes = f"{', '.join(map(str, dimensions))} dimensions{', layer by layer' * (len(dimensions) > 1)}"
+    return [f"Projection: to {sizes}; ε includes its effect on the sensitivity."] if dimensions else []
+
+
+def _randomness(seeded: bool | None) -> str:
+    secret = "holds only while that seed is secret, cannot be guessed, and is used for no other model."
+    if seeded is None:
+        return (
+            "AES-256 in counter mode, with a key from the operating system that is not kept. With --seed, "
+            f"the guarantee {secret}"
+        )
+    if seeded:
+        return f"from a seed. The guarantee {secret}"
+    return "AES-256 in counter mode, with a key from the operating system that was not kept."
+
+
+def _tuning(facts: dict[str, Any]) -> str:
+    tuning = facts.get("tuning", {"rows": "unknown"})
+    if "sweep" in tuning:
+        cost = Cost.model_validate(tuning["sweep"])
+        return (
+            f"{_TUNED[tuning['rows']]} For the sweep's own training rows, that cost is known. {cost.text()}"
+        )
+    if tuning["rows"] != "same":
+        return _TUNED[tuning["rows"]]
+    cost = Cost.model_validate(tuning)
+    lines = [f"This config comes from a sweep on the same rows. {cost.text()}"]
+    if total := facts["with_tuning"]:
+        lines += [
+            *(f"- {condition}" for condition in _SAME_ROWS),
+            "On those conditions, the sweep and this model together cost a training row at most "
+            f"ε = {epsilon_text(total['epsilon'])} at δ = {total['delta']:g}.",
+        ]
+    if cost.search == "private":
+        lines.append(EXACT_SCORES)
+    return "\n".join(lines)

@@ -1,0 +1,197 @@
+"""What a whole sweep cost: the composed ε of every epoch that it ran, and the conditions on that figure."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from search_spaces.sweep_file import MODEL_PREFIX
+from trainables.accounting.plan import Plan
+from trainables.config.run import DEFAULTS, METHODS, Delta, RunConfig, noise_decay
+from tuner.formatting import epsilon_text, in_words, printable
+from tuner.storage.history import History, Trial
+from tuner.storage.manifest import Manifest
+
+# A trial's own seed has 56 bits, so a sweep's seed gains nothing from more.
+SECRET_SEED = 2**56
+CONDITIONS = (
+    "The number of runs, and every other run, stay hidden. Whoever timed the search, or can see when "
+    "its files were made on disk, can estimate that number. Whoever operates its machines can see every run.",
+    "No row is both a training and a validation row.",
+    "The search was not stopped and started again for taking long.",
+    "No row makes the dataset's or the model's code fail, or a worker die.",
+)
+EXACT_SCORES = (
+    "The scores that `train` prints and saves in metrics.json are exact, so to publish them gives up any "
+    "protection that the private search gave the validation rows."
+)
+_ADAPTATIONS = {
+    "search": "the choice of configs",
+    "warm_start": "a warm start",
+    "stopping": "trials that stopped early",
+    "patience": "patience",
+    "time_limit": "a time limit",
+    "repeats": "the choice of repeats",
+    "extension": "trials that were added after it had ended",
+}
+
+
+class Cost(BaseModel):
+    """An exported config carries this as `expect.tuning`. Keys from later versions are ignored."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    search: str
+    epsilon: Annotated[float, Field(ge=0)] | None = None  # None if there is no bound
+    delta: Delta
+    accountant: str | None = None
+    runs: int = 0
+    epochs: int = 0
+    sgd: bool = False
+    adaptive: tuple[str, ...] = ()
+    retraced: bool = False
+    guessable_seed: bool = False
+    unfinished: bool = False
+    terms: tuple[str, ...] = ()  # a private search's conditions, which are not those of composition
+
+    @property
+    def headline(self) -> str:
+        if self.epsilon is None:
+            reason = "sgd, which is not private, ran on the same rows" if self.sgd else "a run has none"
+            return f"The sweep as a whole has no ε: {reason}."
+        if self.search == "private":
+            return (
+                f"The private search, with the model that it released, cost ε = {epsilon_text(self.epsilon)} "
+                f"at δ = {self.delta:g}."
+            )
+        return (
+            f"The sweep as a whole, {self.runs:,} run{'s' * (self.runs != 1)} with {self.epochs:,} "
+            f"epoch{'s' * (self.epochs != 1)} in all{' so far' * self.unfinished}, composes to "
+            f"ε = {epsilon_text(self.epsilon)} at δ = {self.delta:g}."
+        )
+
+    @property
+    def conditions(self) -> list[str]:
+        if self.epsilon is None or self.search == "private":
+            return list(self.terms)
+        found = [
+            "It covers what the validation and test scores, and the choice among them, reveal of the "
+            "training rows. It never covers train_loss, timings or errors."
+        ]
+        if self.adaptive:
+            found.append(
+                f"The sweep adapted to its results, through "
+                f"{in_words([_ADAPTATIONS.get(way, way) for way in self.adaptive])}. Composition assumes a "
+                "total that was fixed in advance, so this prices the runs that took place, and is not a "
+                "proven guarantee."
+            )
+        if "warm_start" in self.adaptive:
+            found.append("It leaves out the earlier sweep. If that ran on the same rows, add its ε and δ.")
+        if self.retraced:
+            found.append(
+                "An epoch was trained again after a lost checkpoint, and came out differently. It is counted "
+                "twice, but composition needs fresh noise, and the two may have shared theirs. So this is "
+                "not a proven guarantee."
+            )
+        found.append(
+            "The trials' noise came from a `seed` that can be guessed (it is 0 by default), and against "
+            "anyone who knows it there is no guarantee. A secret seed needs 20 random digits or more."
+            if self.guessable_seed
+            else "It holds only while the sweep's `seed`, which is in sweep.json, is random, stays secret "
+            "and is used for no other sweep."
+        )
+        return found
+
+    def text(self) -> str:
+        return printable("\n".join([self.headline, *(f"- {condition}" for condition in self.conditions)]))
+
+    def described(self) -> dict[str, Any]:
+        """For JSON. A private search has no count of runs to give."""
+        figures = {"search", "epsilon", "delta", "terms"} if self.search == "private" else None
+        return self.model_dump(mode="json", include=figures) | {"conditions": self.conditions}
+
+
+def cost_of(manifest: Manifest, history: History) -> Cost:
+    from trainables.accounting.composition import Span, composed  # SciPy is slow to import
+
+    sweep, trials = manifest.sweep, history.trials.values()
+    if sweep.search == "private":
+        # The ε of the released row or, while there is none, the budget.
+        spent = history.trials[0].rows[0].epsilon if history.trials else sweep.window[1]
+        return Cost(search="private", epsilon=spent, delta=sweep.delta, terms=CONDITIONS)
+    ran = [(trial, _epochs_run(trial)) for trial in trials if trial.rows]
+    cost = Cost(
+        search=sweep.search,
+        delta=sweep.delta,
+        runs=len(ran),
+        epochs=sum(len(epochs) for _, spans in ran for epochs in spans),
+        sgd=any(not METHODS[trial.params["method"]].private for trial in trials),
+        adaptive=tuple(_adaptations(manifest, history)),
+        retraced=any(trial.retraced for trial in trials),
+        guessable_seed=sweep.seed < SECRET_SEED,
+        unfinished=history.stopped in (None, "interrupted"),
+    )
+    if cost.sgd or any(trial.sigma is None for trial, _ in ran):
+        return cost
+    spans = []
+    for trial, ranges in ran:
+        plan, layers_known = plan_of(manifest, trial)
+        spans += [Span(plan, epochs, layers_known) for epochs in ranges]
+    epsilon, accountant = composed(spans, sweep.delta)
+    if not math.isfinite(epsilon):
+        return cost
+    # Both are upper bounds, but a whole that was less than its part would look like an error.
+    epsilon = max([epsilon, *(trial.rows[-1].epsilon or 0.0 for trial, _ in ran)])
+    return cost.model_copy(update={"epsilon": epsilon, "accountant": accountant})
+
+
+def plan_of(manifest: Manifest, trial: Trial) -> tuple[Plan, bool]:
+    """The plan that a private trial followed, and whether its `dimensions` are the true ones.
+
+    The ledger has the sum of the layers' p. If the model was searched, it does not say how that was split.
+    """
+    assert trial.sigma is not None
+    params, facts = DEFAULTS | trial.params, manifest.facts
+    projects = METHODS[params["method"]].projects
+    dimensions: tuple[int, ...] = (trial.p or 1,) if projects else ()
+    known = True
+    if projects and params["projection"] == "layerwise":
+        known = not any(name.startswith(MODEL_PREFIX) for name in params)
+        if known:
+            dimensions = RunConfig(**params).unsolved_plan(facts.n, facts.layer_sizes).dimensions
+    # Not through `manifest.recipe`, whose checks would take a second for 10,000 trials.
+    plan = Plan(
+        n=facts.n,
+        batch_size=params["batch_size"],
+        sigma=trial.sigma,
+        decay=noise_decay(params["method"], params["schedule"], params["decay"]),
+        schedule=params["schedule"],
+        dimensions=dimensions,
+    )
+    return plan, known
+
+
+def _epochs_run(trial: Trial) -> list[range]:
+    """An epoch that failed after others had ended counts too, as does each that differed when rerun."""
+    last = trial.rows[-1].epoch
+    last += trial.status == "failed" and last < (trial.last_epoch or trial.epochs)
+    return [range(1, last + 1), *(range(epoch, epoch + 1) for epoch in trial.retraced)]
+
+
+def _adaptations(manifest: Manifest, history: History) -> Iterator[str]:
+    """The ways in which what was run depended on earlier results."""
+    sweep, trials = manifest.sweep, history.trials.values()
+    ways = {
+        "search": sweep.search not in ("grid", "random"),
+        "warm_start": sweep.warm_start is not None or history.lessons is not None,
+        "stopping": any(
+            (trial.rows and trial.status in ("pruned", "diverged")) or trial.status == "failed"
+            for trial in trials
+        ),
+        "patience": sweep.patience,
+        "time_limit": sweep.time_limit or history.time_limit_met,
+        "repeats": history.repeats,
+        "extension": history.extended,
+    }
+    return (way for way, taken in ways.items() if taken)

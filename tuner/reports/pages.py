@@ -1,0 +1,93 @@
+"""From sweep folders to the dashboards package, which knows only tables."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from dashboards.view import NOT_PRIVATE, Metric, Setting, Total, View
+from search_spaces.entries import Choice, Range
+from search_spaces.space import ends
+from trainables.errors import UserError
+from tuner.formatting import METRIC_NAMES, duration
+from tuner.reports import private_search
+from tuner.reports.export import config_of
+from tuner.reports.redaction import publishable, without_folders
+from tuner.results import front, tables
+from tuner.results.liveness import state_of
+from tuner.results.records import Records
+from tuner.storage.files import write_whole
+from tuner.storage.history import sign
+from tuner.storage.manifest import MOST_TRIALS, Manifest
+
+
+def write_dashboard(sweeps: Sequence[Records], path: Path) -> None:
+    from dashboards.page import saved_page
+
+    alone = len(sweeps) == 1 and sweeps[0].private
+    write_whole(
+        path, private_search.page(sweeps[0]) if alone else saved_page([view_of(each) for each in sweeps])
+    )
+
+
+def view_of(records: Records) -> View:
+    """A snapshot with no seed in it, and no absolute path but those that an exported config needs."""
+    if records.private:
+        raise UserError(
+            f"{records.manifest.sweep.title} is a private search, which has one result and nothing to plot "
+            "or overlay. Open its dashboard by itself."
+        )
+    manifest, history, results = records.manifest, records.history, records.results
+    sweep, offers = manifest.sweep, records.offers
+    trials = tables.trial_table(manifest, list(history.trials.values()))
+    private = [method for method in manifest.space.methods if method != NOT_PRIVATE]
+    # Copying every column for each method would take most of the time of a large sweep.
+    places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}"]]
+    return View(
+        name=sweep.title,
+        export_command=f"d2p2 export {shlex.quote(_typed(records.folder))}",
+        dataset=sweep.dataset.title,
+        model=without_folders(manifest.facts.model),
+        n=manifest.facts.n,
+        classes=len(manifest.facts.classes),
+        delta=sweep.delta,
+        window=sweep.window,
+        metric=Metric(sweep.metric, METRIC_NAMES[sweep.metric], sign(sweep.metric)),
+        methods=manifest.space.methods,
+        settings=tuple(_setting(manifest, name) for name in manifest.space.searched if name != "epsilon"),
+        total=Total(records.cost.headline, tuple(records.cost.conditions)),
+        state=state_of(history),
+        planned_trials=manifest.trials if manifest.trials < MOST_TRIALS else None,
+        elapsed=duration(history.seconds),
+        updated=history.updated,
+        fingerprint=manifest.facts.fingerprint,
+        results=publishable(results),
+        repeats=publishable(records.repeats),
+        trials=publishable(trials),
+        front=front.front(results, records.repeats, sweep.metric),
+        method_fronts={
+            method: front.front(places[places["method"] == method], records.repeats, sweep.metric)
+            for method in private
+        },
+        offers=offers.assign(config=[config_of(records, offer) for _, offer in offers.iterrows()]),
+    )
+
+
+def _typed(folder: Path) -> str:
+    """The folder as seen from here or, if that would spell out an absolute path, from its parent."""
+    here, whole = Path.cwd().resolve(), folder.resolve()
+    below = whole.is_relative_to(here) and here not in (here.parent, whole)
+    text = str(whole.relative_to(here)) if below else "." if whole == here else whole.name
+    return f"./{text}" if text.startswith(("-", "~")) else text
+
+
+def _setting(manifest: Manifest, name: str) -> Setting:
+    options = manifest.space.entries[name]
+    listed = options.values if isinstance(options, Choice) else ()
+    if not all(type(value) in (int, float) for value in listed):
+        return Setting(name, listed=len(listed))
+    low, high = ends(options)
+    facts = manifest.facts
+    least = 1 if name in ("batch_size", "p") else 0
+    most = {"batch_size": facts.n, "p": facts.d, "p_fraction": 1}.get(name)
+    log = options.log if isinstance(options, Range) else 0 < low * 8 <= high
+    return Setting(name, (low, high), log, len(listed), (low != least, high != most))

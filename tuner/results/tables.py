@@ -1,0 +1,66 @@
+"""A sweep's history as DataFrames. What does not apply is null."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from search_spaces.space import scalar
+from search_spaces.sweep_file import MODEL_PREFIX
+from trainables.config.run import effective
+from tuner.storage.history import Row, Trial
+from tuner.storage.manifest import Manifest
+
+_FIRST = [
+    *("trial", "epoch", "method", "sigma", "p", "batch_size", "gamma", "lr"),
+    *("epsilon", "epsilon_nominal", "delta", "val_accuracy", "val_loss", "train_loss", "seconds", "status"),
+]
+_WORDS = ["method", "status", "optimizer", "clipping", "schedule", "projection", "projection_scale"]
+_REALS = ["sigma", "gamma", "lr", "delta", "p_fraction", "decay", "momentum", "ema", "clip_norm"]
+_TYPES = {"trial": "int64", "batch_size": "int64", "p": "Int64"} | dict.fromkeys(_REALS, "float64")
+
+
+def trial_table(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
+    """One row for each trial: its settings, how it ended and why, and when it ran."""
+    table = _settings(manifest, trials)
+    table["epochs"] = np.array([len(trial.rows) for trial in trials], dtype="int64")
+    # A private search records no durations, and 0 for every time.
+    table["seconds"] = np.array([np.array([row.seconds for row in t.rows], float).sum() for t in trials])
+    table["repeat_of"] = pd.array([trial.repeat_of for trial in trials], dtype="Int64")
+    for name in ("started", "ended"):
+        times = np.array([getattr(trial, name) or None for trial in trials], dtype=float)
+        table[name] = pd.to_datetime(times, unit="s", utc=True)
+    table["error"] = pd.Series([trial.error for trial in trials], dtype=object)
+    return table
+
+
+def epoch_table(manifest: Manifest, trials: Sequence[Trial], *, repeats: bool = False) -> pd.DataFrame:
+    """One row for each epoch of each trial. Only repeats have test scores."""
+    settings = _settings(manifest, trials)
+    if repeats:
+        settings["repeat_of"] = np.array([trial.repeat_of for trial in trials], dtype="int64")
+    rows = np.fromiter(chain.from_iterable(row for trial in trials for row in trial.rows), dtype=float)
+    scores = pd.DataFrame(rows.reshape(-1, len(Row._fields)), columns=list(Row._fields)).astype(
+        {"epoch": "int64"}
+    )
+    if not repeats:
+        scores = scores.drop(columns=[name for name in Row._fields if name.startswith("test_")])
+    owners = np.repeat(np.arange(len(trials)), [len(trial.rows) for trial in trials])
+    table = pd.concat([scores, settings.iloc[owners].reset_index(drop=True)], axis=1)
+    return table[[*_FIRST, *(name for name in table.columns if name not in _FIRST)]]
+
+
+def _settings(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
+    arguments = [name for name in manifest.space.entries if name.startswith(MODEL_PREFIX)]
+
+    def record(trial: Trial) -> dict[str, Any]:
+        settings = effective(trial.params) | {name: scalar(trial.params[name]) for name in arguments}
+        solved = {"sigma": trial.sigma, "p": trial.p} if trial.rows else {}
+        return (
+            settings | solved | {"trial": trial.number, "status": trial.status, "delta": manifest.sweep.delta}
+        )
+
+    columns = list(dict.fromkeys(["trial", "method", "status", *_TYPES, *_WORDS, *arguments]))
+    return pd.DataFrame(map(record, trials), columns=columns).astype(_TYPES)

@@ -1,0 +1,1 @@
+"""Get a sweep's trials run: `tune` for ordinary searches, `private` for a private one."""

@@ -1,0 +1,84 @@
+"""Everything that can be checked before Ray starts: the file, the data, the model and the space."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import torch
+
+from search_spaces.document import Document
+from search_spaces.entries import Choice
+from search_spaces.space import Space, ends, split
+from search_spaces.sweep_file import SweepFile
+from trainables import datasets
+from trainables.datasets.overlap import reuse_of_training_rows
+from trainables.errors import UserError
+from trainables.gradients import Gradients
+from trainables.models.build import build_model, model_title, source_fingerprint
+from trainables.models.evaluation import evaluate
+from trainables.rows import TensorRows
+from tuner.formatting import delta_warnings
+from tuner.storage.manifest import Facts, Manifest
+
+_LIBRARIES = ("d2p2-tune", "numpy", "opacus", "optuna", "ray", "scipy", "torch")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    manifest: Manifest
+    data: datasets.Data
+    warnings: tuple[str, ...]
+
+
+def prepare(sweep: SweepFile, document: Document) -> Prepared:
+    data = datasets.load(sweep)
+    n = len(data.train)
+    # Of the models that the space holds, the smallest bounds p.
+    sizes = min((_layer_sizes(sweep, data, arguments) for arguments in _model_arguments(sweep)), key=sum)
+    facts = Facts(
+        n=n,
+        layer_sizes=list(sizes),
+        classes=list(data.classes),
+        model=model_title(sweep, data),
+        fingerprint=data.fingerprint,
+        model_fingerprint=source_fingerprint(sweep),
+    )
+    space = Space.of(sweep, document, n, facts.d)
+    manifest = Manifest(sweep, space, facts, {name: version(name) for name in _LIBRARIES})
+    unused = [name for name in sweep.space.given() if name not in space.entries]
+    warnings = [*data.warnings, *delta_warnings(sweep.delta, n)]
+    if reuse := reuse_of_training_rows(sweep.dataset):
+        warnings.append(f"{reuse} `d2p2 train` will refuse this sweep's configs.")
+    warnings += [f"space.{name} has no effect with these methods and clipping rules." for name in unused]
+    return Prepared(manifest, data, tuple(warnings))
+
+
+def _model_arguments(sweep: SweepFile) -> Iterator[dict[str, Any]]:
+    """The first value of every searched argument, and then each other value or end in its place."""
+    entries = split(sweep.space.given())[1]
+    options = {name: e.values if isinstance(e, Choice) else ends(e) for name, e in entries.items()}
+    first = {name: values[0] for name, values in options.items()}
+    yield first
+    for name, values in options.items():
+        yield from (first | {name: value} for value in values[1:8])
+
+
+def _layer_sizes(sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any]) -> tuple[int, ...]:
+    """Build a model, and refuse it now if it cannot be trained privately or does not fit the rows."""
+    with torch.random.fork_rng(devices=[]):
+        model = build_model(sweep, data, arguments)
+    rows = TensorRows(*data.val.take(torch.arange(min(2, len(data.val)))))
+    try:
+        evaluate(model, rows, len(data.classes))
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(
+            f"The model {model_title(sweep, data)} fails on rows of shape {data.input_shape}: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    gradients = Gradients(model, speed=sweep.speed)
+    # The checks that need a row's shape run with the first gradient.
+    gradients.clipped(rows, torch.arange(1), torch.ones_like)
+    return gradients.layer_sizes

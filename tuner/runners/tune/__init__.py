@@ -1,0 +1,1 @@
+"""Run an ordinary sweep's trials with Ray Tune."""

@@ -1,0 +1,224 @@
+"""The course of a sweep, apart from who runs its trials: what starts next, what is recorded, when it ends."""
+
+import hashlib
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from search_spaces.space import Params, split
+from trainables.accounting.accountant import Accountant, nominal
+from trainables.config.recipe import Recipe
+from tuner.search.confirmation import repeats_due
+from tuner.search.staircase import Staircase, window_grid
+from tuner.search.strategies import Search
+from tuner.storage.history import History, Trial
+from tuner.storage.ledger import Event
+from tuner.storage.manifest import Manifest
+
+# The sweep gives up when this many trials in a row fail with the same error, and none has succeeded.
+_FAILURES_ALIKE = 4
+# A trial fails when its process has died this often with no new epoch in between.
+_MOST_DEATHS = 4
+# After this many points in a row cost too much, the rest of the space is taken to do so too.
+_MOST_REJECTIONS = 300
+# A rise in the front's score that `patience` counts as progress.
+_PROGRESS = 5e-4
+
+
+class Controller:
+    def __init__(
+        self, manifest: Manifest, history: History, write: Callable[[Event], Event], workers: int = 1
+    ) -> None:
+        self.manifest, self.history, self._write, self.workers = manifest, history, write, workers
+        self._sweep, self._most_trials = manifest.sweep, manifest.trials
+        self._search = Search(manifest, history)
+        self._searched = len(history.searched)
+        self._unfinished = [trial for trial in history.trials.values() if trial.status == "running"]
+        self.running: dict[int, Trial] = {}
+        self.front = Staircase.of(history.searched, self._sweep.metric)
+        self.search_ended: str | None = None
+        self.fatal: str | None = None
+        self._failures: list[str | None] = []
+        self._deaths: Counter[int] = Counter()
+        self._stalled = _Stall(manifest, history)
+
+    @property
+    def seconds(self) -> float:
+        """Wall-clock time so far, over all sessions."""
+        return self.history.seconds + max(0.0, time.time() - self.history.updated)
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.seconds >= (self._sweep.time_limit or math.inf)
+
+    @property
+    def idle(self) -> bool:
+        """Whether nothing runs and nothing would start."""
+        if self.running or self._unfinished:
+            return False
+        self.search_ended = self._search_limit()
+        return self.out_of_time or (self.search_ended is not None and not self.repeats_due())
+
+    def next(self) -> Trial | None:
+        """The trial to start now. With None, the sweep is over as soon as nothing is running."""
+        if self.fatal:
+            return None
+        trial = self._unfinished.pop(0) if self._unfinished else self._next_search() or self._next_repeat()
+        if trial:
+            self.running[trial.number] = trial
+        return trial
+
+    def recipe(self, trial: Trial) -> Recipe:
+        return self.manifest.recipe(trial.params, trial.epochs)
+
+    def options(self, trial: Trial) -> dict[str, Any]:
+        """The keyword arguments of the trial's `Run`."""
+        digest = hashlib.sha256(f"{self._sweep.seed} {trial.number}".encode()).digest()
+        return {
+            "seed": int.from_bytes(digest[:7], "big"),
+            "max_epsilon": self._sweep.max_epsilon,
+            "score_test": trial.repeat_of is not None,
+        }
+
+    def report(
+        self, trial: Trial, rows: list[dict[str, Any]], ended: str | None, error: str | None = None
+    ) -> bool:
+        """Record a trial's new epochs, and say whether it should go on."""
+        searching = trial.repeat_of is None
+        for row in rows:
+            # A trial that is retried reports some epochs again.
+            if not trial.rows or row["epoch"] > trial.rows[-1].epoch:
+                values = {key: value for key, value in row.items() if key != "diverged"}
+                self.record({"event": "epoch", "trial": trial.number, **values})
+                self._deaths.pop(trial.number, None)
+                if searching:
+                    self._search.scored(trial, trial.rows[-1])
+                    self.front.add(
+                        row["epsilon"], trial.rows[-1].score(self._sweep.metric), (trial.number, row["epoch"])
+                    )
+            elif any(old.epoch == row["epoch"] and old.val_loss != row["val_loss"] for old in trial.rows):
+                # Another device draws other noise. The first result stands, but the rows were used again.
+                self.record({"event": "retraced", "trial": trial.number, "epoch": row["epoch"]})
+        if not ended and (self.out_of_time or (searching and self._search.hopeless(trial))):
+            ended = "pruned"
+        if ended:
+            self._end(trial, ended, error)
+        return not ended
+
+    def lost(self, trial: Trial) -> None:
+        """The trial's process or node has died. It starts again before any new trial does."""
+        self._deaths[trial.number] += 1
+        if self._deaths[trial.number] < _MOST_DEATHS:
+            self._unfinished.append(self.running.pop(trial.number))
+            return
+        error = f"Its process died {_MOST_DEATHS} times. If memory ran out, give trials more `resources`."
+        self._end(trial, "failed", error)
+
+    def record(self, event: Event) -> None:
+        self.history.apply(self._write(event))
+
+    def repeats_due(self) -> list[tuple[int, int]]:
+        return repeats_due(self.manifest, self.history, self.front, self._searched)
+
+    def repeat_seconds(self) -> float:
+        """An estimate of the workers' time that confirming the present front will take."""
+        rows = [self.history.trials[number].rows[:epochs] for number, epochs in self.repeats_due()]
+        return 1.2 * sum(row.seconds for run in rows for row in run)
+
+    def _end(self, trial: Trial, status: str, error: str | None) -> None:
+        self.record({"event": "end", "trial": trial.number, "status": status, "error": error})
+        del self.running[trial.number]
+        if trial.repeat_of is not None:
+            return
+        self._search.ended(trial)
+        if status == "diverged" and any(number == trial.number for number, _ in self.front.sources):
+            self.front = Staircase.of(self.history.searched, self._sweep.metric)
+        self._stalled.update(self.front)
+        self._failures.append(error)
+        if error and self._failures == [error] * _FAILURES_ALIKE and not self.front.scores:
+            self.fatal = error
+
+    def _search_limit(self) -> str | None:
+        sweep = self._sweep
+        if self.search_ended:
+            return self.search_ended
+        if self._searched >= self._most_trials:
+            return "trials"
+        if sweep.patience and self._stalled.trials >= sweep.patience:
+            return "patience"
+        if sweep.time_limit:
+            # Leave time to confirm the front, but let the search have at least half.
+            reserve = min(self.repeat_seconds() / self.workers, sweep.time_limit / 2)
+            if self.history.time_limit_met == sweep.time_limit or self.seconds + reserve >= sweep.time_limit:
+                return "time_limit"
+        return None
+
+    def _next_search(self) -> Trial | None:
+        self.search_ended = self._search_limit()
+        if self.search_ended == "time_limit" and self.history.time_limit_met != self._sweep.time_limit:
+            self.record({"event": "time_up", "time_limit": self._sweep.time_limit})
+        if self.search_ended:
+            return None
+        proposals = self._search.proposals(self._next_number())
+        for params in islice(proposals, None if self._sweep.search == "grid" else _MOST_REJECTIONS):
+            if self._affordable(params):
+                self._searched += 1
+                trial = self._start(params, self._sweep.epochs, None)
+                self._search.started(trial)
+                return trial
+            self.record({"event": "rejected", "params": params})
+        self.search_ended = "exhausted"
+        return None
+
+    def _next_repeat(self) -> Trial | None:
+        if self.out_of_time or any(trial.repeat_of is None for trial in self.running.values()):
+            return None
+        for number, epochs in self.repeats_due():
+            original = self.history.trials[number]
+            params = {name: value for name, value in original.params.items() if name != "epsilon"}
+            return self._start(params | {"sigma": original.sigma}, epochs, number)
+        return None
+
+    def _start(self, params: Params, epochs: int, repeat_of: int | None) -> Trial:
+        number = self._next_number()
+        self.record(
+            {"event": "trial", "trial": number, "params": params, "epochs": epochs, "repeat_of": repeat_of}
+        )
+        return self.history.trials[number]
+
+    def _next_number(self) -> int:
+        return next(reversed(self.history.trials), -1) + 1
+
+    def _affordable(self, params: Params) -> bool:
+        if "sigma" not in params or self._sweep.max_epsilon is None:
+            return True
+        facts = self.manifest.facts
+        plan = self.manifest.recipe(params, 1).unsolved_plan(facts.n, facts.layer_sizes)
+        # A searched model's size is known only to the worker, which checks again.
+        plan = nominal(plan) if split(params)[1] else plan
+        return Accountant(plan, self._sweep.delta).after_epochs(1) <= self._sweep.max_epsilon
+
+
+class _Stall:
+    """Counts the trials that have ended since the front last rose."""
+
+    def __init__(self, manifest: Manifest, history: History) -> None:
+        self._grid = window_grid(manifest.sweep.window)
+        self._best = np.full(len(self._grid), -1e9)
+        self.trials = 0
+        front = Staircase()
+        ended = [trial for trial in history.searched if trial.ended] if manifest.sweep.patience else []
+        for trial in sorted(ended, key=lambda trial: trial.ended or 0):
+            front.add_trial(trial, manifest.sweep.metric)
+            self.update(front)
+
+    def update(self, front: Staircase) -> None:
+        now = front.at(self._grid, -1e9)
+        self.trials += 1
+        if (now - self._best).mean() > _PROGRESS:
+            self._best, self.trials = now, 0

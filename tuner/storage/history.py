@@ -1,0 +1,106 @@
+"""What a ledger's events add up to: the trials, their epochs, and the time spent."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from tuner.storage.ledger import Event
+
+
+class Row(NamedTuple):
+    """One epoch of one trial. Only repeats have test scores."""
+
+    epoch: int
+    epsilon: float | None
+    epsilon_nominal: float | None
+    val_accuracy: float | None
+    val_balanced_accuracy: float | None
+    val_auc: float | None
+    val_loss: float | None
+    train_loss: float | None
+    seconds: float
+    test_accuracy: float | None
+    test_balanced_accuracy: float | None
+    test_auc: float | None
+    test_loss: float | None
+
+    def score(self, metric: str) -> float | None:
+        """The validation metric, signed so that more is better."""
+        value = getattr(self, f"val_{metric}")
+        return None if value is None else sign(metric) * value
+
+
+def sign(metric: str) -> int:
+    return -1 if metric == "loss" else 1
+
+
+@dataclass
+class Trial:
+    number: int
+    params: dict[str, Any]  # the point of the space
+    epochs: int
+    repeat_of: int | None
+    started: float
+    rows: list[Row] = field(default_factory=list)
+    status: str = "running"
+    error: str | None = None
+    ended: float | None = None
+    # Epochs that were trained again after a checkpoint was lost, and came out differently.
+    retraced: list[int] = field(default_factory=list)
+    # The worker settles these before the first epoch.
+    sigma: float | None = None
+    p: int | None = None
+    last_epoch: int | None = None
+    last_epsilon: float | None = None
+
+
+@dataclass
+class History:
+    trials: dict[int, Trial] = field(default_factory=dict)
+    rejected: list[dict[str, Any]] = field(default_factory=list)  # points whose first epoch costs too much
+    lessons: list[dict[str, Any]] | None = None  # what `warm_start` taught
+    time_limit_met: float | None = None  # the limit at which the search ended; a higher one reopens it
+    stopped: str | None = None  # why the last session ended; None while it runs, or if it was killed
+    concluded: bool = False  # whether any session has run to its end
+    extended: bool = False  # whether trials were added after that, when their results could be seen
+    seconds: float = 0.0  # of wall-clock time, over all sessions
+    created: float = 0.0
+    updated: float = 0.0
+
+    @property
+    def searched(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if trial.repeat_of is None]
+
+    @property
+    def repeats(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if trial.repeat_of is not None]
+
+    def apply(self, event: Event) -> None:
+        kind, now = event["event"], event["time"]
+        if kind not in ("format", "start"):
+            self.seconds += max(0.0, now - self.updated)
+        self.created, self.updated = self.created or now, now
+        trial = self.trials.get(event.get("trial", -1))
+        if kind == "epoch" and trial and event["epoch"] > (trial.rows[-1].epoch if trial.rows else 0):
+            trial.rows.append(Row._make(map(event.get, Row._fields)))
+            trial.sigma, trial.p = event["sigma"], event["p"]
+            trial.last_epoch, trial.last_epsilon = event["last_epoch"], event["last_epsilon"]
+        elif kind == "trial":
+            number = event["trial"]
+            self.trials[number] = Trial(number, event["params"], event["epochs"], event["repeat_of"], now)
+            self.extended = self.concluded
+        elif kind == "end" and trial:
+            trial.status, trial.error, trial.ended = event["status"], event["error"], now
+        elif kind == "retraced" and trial:
+            trial.retraced.append(event["epoch"])
+        elif kind == "time_up":
+            self.time_limit_met = event["time_limit"]
+        elif kind == "rejected":
+            self.rejected.append(event["params"])
+        elif kind == "warm_start":
+            self.lessons = event["lessons"]
+        elif kind == "start":
+            self.stopped = None
+            self.seconds += event["setup_seconds"]
+        elif kind == "stop":
+            self.stopped = event["reason"]
+            self.concluded |= self.stopped != "interrupted"

@@ -1,0 +1,92 @@
+"""A sweep as it was resolved against its data: the `sweep.json` beside the ledger."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from search_spaces.space import Params, Space, split
+from search_spaces.sweep_file import DEFAULT_TRIALS, SweepFile
+from trainables.config.recipe import Recipe
+from trainables.errors import UserError
+from tuner.storage.files import write_whole
+from tuner.storage.ledger import FORMAT, check_format
+
+FILE = "sweep.json"
+# With only `time_limit` or `patience` to end it, a sweep still has this many trials at most.
+MOST_TRIALS = 100_000
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What was learnt by loading the data and building the model."""
+
+    n: int
+    layer_sizes: list[int]
+    classes: list[str]
+    model: str
+    fingerprint: str  # of the rows
+    model_fingerprint: str | None  # of the factory's source file
+
+    @property
+    def d(self) -> int:
+        return sum(self.layer_sizes)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    sweep: SweepFile
+    space: Space
+    facts: Facts
+    versions: dict[str, str]
+
+    @property
+    def trials(self) -> int:
+        """How many trials the search may run, repeats aside. For a private search, the mean."""
+        sweep = self.sweep
+        if sweep.search == "private":
+            return sweep.trials or DEFAULT_TRIALS
+        open_ended = sweep.search == "grid" or sweep.time_limit or sweep.patience
+        asked = sweep.trials or (MOST_TRIALS if open_ended else DEFAULT_TRIALS)
+        return int(min(asked, self.space.size() * sweep.seeds))
+
+    def recipe(self, params: Params, epochs: int) -> Recipe:
+        """The run that a point of the space stands for."""
+        settings, arguments = split(params)
+        task = self.sweep.task().model_dump(exclude_defaults=True)
+        if arguments:
+            model = task.setdefault("model", {})
+            model["args"] = {**model.get("args", {}), **arguments}
+        return Recipe(**task, **settings, epochs=epochs, delta=self.sweep.delta, speed=self.sweep.speed)
+
+    def write(self, folder: Path) -> None:
+        stored = {
+            "format": FORMAT,
+            "sweep": self.sweep.written(),
+            "space": self.space.written(),
+            "facts": asdict(self.facts),
+            "versions": self.versions,
+        }
+        write_whole(folder / FILE, json.dumps(stored, indent=2) + "\n")
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        path = folder / FILE
+        if not path.is_file():
+            raise UserError(
+                f"{folder} is not a sweep folder: it has no {FILE}. Give the folder that `d2p2 run` wrote."
+            )
+        try:
+            stored: dict[str, Any] = json.loads(path.read_bytes())
+            check_format(stored["format"], path)
+            sweep = SweepFile.model_validate(stored["sweep"])
+            return cls(
+                sweep, Space.from_written(stored["space"]), Facts(**stored["facts"]), stored["versions"]
+            )
+        except UserError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            cause = str(error).splitlines()[0]
+            raise UserError(
+                f"{path} is damaged, or is not from d2p2 ({cause}). Restore it from a copy."
+            ) from None

@@ -1,0 +1,1 @@
+"""What each command does: run a sweep, plan one, train a config, calculate ε."""

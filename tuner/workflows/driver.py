@@ -1,0 +1,176 @@
+"""Running a sweep: check everything, take the folder, run what is left, and leave a dashboard."""
+
+import os
+import re
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from search_spaces.document import Document
+from search_spaces.sources import Source, open_sweep
+from search_spaces.sweep_file import SweepFile
+from trainables.errors import UserError
+from tuner.cluster.checkpoints import Checkpoints
+from tuner.cluster.options import ClusterOptions
+from tuner.cluster.signals import terminable
+from tuner.console import Progress
+from tuner.reports.pages import write_dashboard
+from tuner.results.records import Records
+from tuner.runners.private.folder import refuse_if_private
+from tuner.runners.tune.attempts import Attempts
+from tuner.runners.tune.controller import Controller
+from tuner.search.strategies import lessons
+from tuner.storage import folder as folders
+from tuner.storage import ledger, manifest
+from tuner.storage.manifest import Manifest
+from tuner.sweep import Sweep
+
+
+def run(
+    sweep: Source,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    progress: bool = True,
+    address: str | None = None,
+    checkpoints: str | os.PathLike[str] | None = None,
+    parallel: int | None = None,
+    autoscale: bool = False,
+) -> Sweep:
+    """Run a sweep file, a preset or a mapping, in the folder `out` (by default `runs/NAME`).
+
+    Run again, it resumes; with more `trials`, it extends. It starts a private Ray on this machine, unless
+    the caller has already connected to one or gives an `address`. The last four arguments are the options
+    of `d2p2 run`.
+    """
+    options = ClusterOptions(address, os.fspath(checkpoints) if checkpoints else None, parallel, autoscale)
+    return Sweep(run_document(open_sweep(sweep), out, Progress(progress), options))
+
+
+def sweep_document(source: str | None, out: Path | None, settings: Sequence[str]) -> Document:
+    """What the command line asks for. With no source, that is the sweep in `out`, or only the settings."""
+    if source is not None:
+        document = open_sweep(source)
+    elif out and (out.expanduser() / manifest.FILE).exists():
+        document = Document.of(Manifest.read(out.expanduser()).sweep.written(), str(out / manifest.FILE))
+    elif settings:
+        document = Document.of({}, "the sweep")
+    else:
+        raise UserError(
+            "Name a sweep file or a preset, or give the data with --set dataset.path=FILE. Try `d2p2 demo`."
+        )
+    return document.override(settings)
+
+
+def run_document(
+    document: Document, out: str | os.PathLike[str] | None, progress: Progress, options: ClusterOptions
+) -> Records:
+    began = time.time()
+    sweep = document.validate(SweepFile)
+    folder = Path(out).expanduser() if out else Path("runs", folder_name(sweep))
+    delivered = sweep.relocated(options.delivery())
+    with progress.waiting("Loading the data and checking the model"):
+        from tuner.runners.prepare import (
+            prepare,  # torch is slow to import, and a mistyped key should not wait for it
+        )
+
+        prepared = prepare(delivered, document)
+    # The folder keeps the paths that the user wrote, which hold on the machine that it will be fetched to.
+    wanted = replace(prepared.manifest, sweep=sweep)
+    if sweep.search == "private":
+        from tuner.runners.private.search import run_private
+
+        return run_private(replace(prepared, manifest=wanted), folder, options, progress)
+    for warning in prepared.warnings:
+        progress.warn(warning)
+    del prepared  # the workers load their own data
+    with terminable(), folders.locked(folder):
+        refuse_if_private(folder)
+        records = _opened(folder, wanted)
+        writer = ledger.Writer(folder, records.reader.offset)
+        try:
+            controller = _controller(records, writer, time.time() - began, delivered.warm_start)
+            _drive(controller, folder, options, progress)
+        finally:
+            writer.close()
+            records = Records(folder)
+            write_dashboard([records], folder / folders.DASHBOARD)
+    _check_outcome(controller, records)
+    return records
+
+
+def folder_name(sweep: SweepFile) -> str:
+    name = sweep.name or (sweep.dataset.path.stem if sweep.dataset.path else sweep.title)
+    return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:100] or "sweep"
+
+
+def _opened(folder: Path, wanted: Manifest) -> Records:
+    if (folder / manifest.FILE).exists():
+        records = Records(folder)
+        if any(trial.rows for trial in records.history.trials.values()):
+            folders.continued(folder, wanted).write(folder)
+            records.refresh()
+            return records
+        # Not one epoch finished, so there is nothing to lose, and whatever was wrong may be fixed now.
+        (folder / ledger.FILE).unlink(missing_ok=True)
+        shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
+    wanted.write(folder)
+    return Records(folder)
+
+
+def _controller(
+    records: Records, writer: ledger.Writer, setup_seconds: float, earlier: Path | None
+) -> Controller:
+    history = records.history
+    history.apply(
+        writer.append(
+            {"event": "start", "setup_seconds": setup_seconds, "versions": records.manifest.versions}
+        )
+    )
+    if earlier and history.lessons is None:
+        teacher = Records(earlier)
+        history.apply(
+            writer.append({"event": "warm_start", "lessons": lessons(teacher.manifest, teacher.history)})
+        )
+    return Controller(records.manifest, history, writer.append)
+
+
+def _drive(controller: Controller, folder: Path, options: ClusterOptions, progress: Progress) -> None:
+    reason, checkpoints = "failed", Checkpoints(folder, options, controller.history)
+    try:
+        if not controller.idle:
+            with progress.panel():
+                _run_on_ray(controller, checkpoints, options, progress)
+        reason = "failed" if controller.fatal else controller.search_ended or "trials"
+        checkpoints.remove()
+        shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
+    except (KeyboardInterrupt, SystemExit):
+        reason = "interrupted"
+        progress.say(f"Stopped, with every finished epoch saved. To resume: {options.resume_hint(folder)}")
+        raise
+    finally:
+        controller.record({"event": "stop", "reason": reason})
+
+
+def _run_on_ray(
+    controller: Controller, checkpoints: Checkpoints, options: ClusterOptions, progress: Progress
+) -> None:
+    from tuner.cluster.session import joined  # a finished sweep need not wait for Ray's import
+    from tuner.runners.tune.bridge import run_trials
+
+    checkpoints.open()
+    attempts = Attempts(controller, checkpoints, progress)
+    with joined(controller.manifest, options, progress, checkpoints) as cluster:
+        run_trials(controller, attempts, cluster)
+
+
+def _check_outcome(controller: Controller, records: Records) -> None:
+    trials, sweep = records.history.searched, records.manifest.sweep
+    if controller.fatal or (trials and all(trial.status == "failed" for trial in trials)):
+        raise UserError(f"Every trial failed. The last said:\n{controller.fatal or trials[-1].error}")
+    if not trials and records.history.rejected:
+        raise UserError(
+            f"Every config costs more than ε = {sweep.max_epsilon:g} in its first epoch. "
+            "Raise `epsilon` or space.sigma, or leave sigma out to have it solved."
+        )

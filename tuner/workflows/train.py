@@ -1,0 +1,88 @@
+"""`d2p2 train`: one run of an exported config, without Ray, saved with its privacy statement."""
+
+import json
+import tempfile
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from trainables import datasets
+from trainables.config.recipe import Recipe
+from trainables.datasets.overlap import reuse_of_training_rows
+from trainables.errors import UserError
+from trainables.models.predictor import save_model
+from trainables.training.run import Run, default_device
+from tuner.console import Progress
+from tuner.formatting import METRIC_NAMES, delta_warnings, epsilon_text, score_text
+from tuner.privacy.provenance import Provenance
+from tuner.privacy.statement import statement, statement_json, statement_text
+
+_FILES = ("model.safetensors", "model.json", "metrics.json", "privacy.json", "privacy.txt")
+
+
+def train_and_save(
+    recipe: Recipe, out: Path, seed: int | None, progress: Progress, origin: Provenance | None = None
+) -> dict[str, Any]:
+    """Train, write the model's folder, and return the final figures."""
+    if any((out / name).exists() for name in _FILES):
+        raise UserError(f"{out} already holds a model. Choose another --out, or remove it.")
+    origin = origin or Provenance.of(getattr(recipe, "expect", {}))
+    origin.check(recipe)
+    with progress.waiting("Loading the data and checking the model"):
+        device = default_device()
+        data = datasets.load(recipe).to(device)
+        n = len(data.train)
+        if recipe.private and (reuse := reuse_of_training_rows(recipe.dataset)):
+            raise UserError(reuse)
+        try:
+            run = Run(recipe, data, device, seed=seed)
+        except UserError as error:
+            raise UserError(f"{error}{_remedy(recipe, n, origin, str(error))}") from None
+    for warning in (*data.warnings, *delta_warnings(recipe.delta, n), *origin.warnings(recipe, n)):
+        progress.warn(warning)
+    out.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=out).close()  # find out now, and not after training, if it cannot be written
+    while not run.done:
+        row = run.epoch()
+        if run.diverged:
+            raise UserError(f"Training diverged in epoch {row['epoch']}, and no model was saved. Lower lr.")
+        score = score_text(recipe.metric, row[f"val_{recipe.metric}"])
+        progress.say(
+            f"Epoch {row['epoch']}/{recipe.epochs}: ε = {epsilon_text(row['epsilon'])}, validation "
+            f"{METRIC_NAMES[recipe.metric]} {score}"
+        )
+
+    # `train_loss` and the time taken depend on the rows directly, so they stay out of the model's folder.
+    epochs = [
+        {k: v for k, v in row.items() if k in ("epoch", "epsilon") or k.startswith("val_")}
+        for row in run.rows
+    ]
+    privacy = statement(recipe, run.trainer.plan, seed=seed, tuning=origin.tuning(recipe, n))
+    figures = {key: privacy[key] for key in ("epsilon", "epsilon_nominal", "delta", "with_tuning", "method")}
+    figures |= {"sigma": run.trainer.sigma, "epochs": recipe.epochs}
+    figures |= {key: value for key, value in epochs[-1].items() if key.startswith("val_")} | run.test_scores()
+    with run.trainer.averaged():
+        save_model(out, run.model, recipe.task(), data, {})
+    (out / "metrics.json").write_text(
+        json.dumps({"format": 1, **figures, "by_epoch": epochs}, indent=2) + "\n"
+    )
+    (out / "privacy.json").write_text(statement_json(privacy))
+    (out / "privacy.txt").write_text(statement_text(privacy), encoding="utf-8")
+    return figures | {"folder": str(out)}
+
+
+def _remedy(recipe: Recipe, n: int, origin: Provenance, error: str) -> str:
+    """The options that fit a config to other rows, after an error from its plan."""
+    solve = " --set sigma=auto" * (recipe.private and None not in (recipe.sigma, recipe.epsilon))
+    if recipe.batch_size > n:
+        size = min(n, max(1, round(recipe.batch_size * n / (origin.n or 4 * recipe.batch_size))))
+        return f" Try: --set batch_size={size}{solve}"
+    if recipe.p is not None and error.startswith(f"p {recipe.p:,} "):
+        return f" Or give p as a share of them: --set p_fraction=0.7{solve}"
+    return f" Try:{solve}" if solve and "over the budget" in error else ""
+
+
+def free_folder(name: str) -> Path:
+    """`models/NAME`, or the first numbered one that does not exist."""
+    folders = (Path("models", name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())
