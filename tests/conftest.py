@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.needs import missing
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # For any Ray that a test starts by other means than the product's, which sets these itself.
 os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
@@ -24,7 +26,14 @@ LONGEST = (
 )
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects by marker.
 def pytest_collection_modifyitems(items):
+    for item in items:
+        needs = [name for marker in item.iter_markers("needs") for name in marker.args]
+        if needs:
+            item.add_marker("long")
+        if absent := [text for name in needs if (text := missing(name))]:
+            item.add_marker(pytest.mark.skip(reason=f"needs {' and '.join(absent)}"))
     items.sort(key=lambda item: (*LONGEST, item.path.stem).index(item.path.stem))
 
 

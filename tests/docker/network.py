@@ -12,8 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.cluster.local_cluster import family, kill_family
-from tests.cluster.tracing import LOOPBACK, addresses, strace
+from tests.tuner.cluster.local_cluster import family, kill_family
+from tests.tuner.cluster.tracing import LOOPBACK, addresses, strace
 
 _GET = """
 import sys, urllib.error, urllib.request

@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 import tuner
-from tests.cluster.local_cluster import until, wait_until_ready
 from tests.docker.image import DOCKER, Image
 from tests.docker.network import Network
+from tests.tuner.cluster.local_cluster import until, wait_until_ready
 from tuner.cluster.start_hook import SETTINGS
 
 TOKENS = {"RAY_AUTH_TOKEN": secrets.token_hex(32), "D2P2_TOKEN": secrets.token_hex(16)}

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 import tuner
-from tests.cluster.local_cluster import until
 from tests.docker.image import DOCKER
 from tests.docker.network import Network
+from tests.tuner.cluster.local_cluster import until
 
 SCRIPT = DOCKER / "slurm.sh"
 SCONTROL = """

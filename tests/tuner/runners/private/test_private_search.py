@@ -27,7 +27,7 @@ from tuner.runners.private import search
 from tuner.server.access import Access
 from tuner.server.app import application
 
-RECOMPUTE = Path(__file__).parents[3] / "examples/recompute_epsilon.py"
+RECOMPUTE = Path(__file__).parents[4] / "examples/recompute_epsilon.py"
 MODEL_FILES = {"model.safetensors", "model.json", "metrics.json", "privacy.json", "privacy.txt"}
 
 

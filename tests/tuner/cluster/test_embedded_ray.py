@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 import tuner
-from tests.cluster.local_cluster import alive, until
+from tests.tuner.cluster.local_cluster import alive, until
 
 D2P2 = Path(sys.executable).with_name("d2p2")
 # The product must make Ray's settings for itself.

@@ -12,7 +12,7 @@ import yaml
 
 from tuner.results.records import Records
 
-OLD = Path(__file__).parents[1] / "compatibility/format-1/digits/exported.yaml"
+OLD = Path(__file__).parents[2] / "compatibility/format-1/digits/exported.yaml"
 
 
 def table(path, rows, columns=6):

@@ -13,6 +13,8 @@ from trainables.errors import UserError
 from trainables.features import Extractor
 from trainables.features.scattering import Scattering
 
+pytestmark = pytest.mark.usefixtures("cache")
+
 BACKBONE = "timm/resnet18.a1_in1k"
 
 

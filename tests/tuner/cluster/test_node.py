@@ -12,8 +12,8 @@ import httpx
 import psutil
 import pytest
 
-from tests.cluster.local_cluster import D2P2, LocalCluster, alive, free_ports, plain_environment, until
-from tests.cluster.tracing import LOOPBACK, addresses, strace
+from tests.tuner.cluster.local_cluster import D2P2, LocalCluster, alive, free_ports, plain_environment, until
+from tests.tuner.cluster.tracing import LOOPBACK, addresses, strace
 from trainables.errors import UserError
 from tuner.cluster import addresses as node_addresses
 from tuner.cluster.start_hook import make_private

@@ -14,11 +14,11 @@ import yaml
 from moto.server import ThreadedMotoServer
 
 import tuner
-from tests.cluster.local_cluster import D2P2, free_ports, until
+from tests.tuner.cluster.local_cluster import D2P2, free_ports, until
 from trainables import UserError
 from tuner.results.records import Records
 
-PATIENTS = Path(__file__).parents[2] / "examples/table/patients.csv"
+PATIENTS = Path(__file__).parents[3] / "examples/table/patients.csv"
 FIGURES = ["trial", "epoch", "epsilon", "val_loss"]
 KEYS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
 

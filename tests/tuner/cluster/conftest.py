@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.cluster.local_cluster import LocalCluster
+from tests.tuner.cluster.local_cluster import LocalCluster
 
 
 @pytest.fixture(scope="module")

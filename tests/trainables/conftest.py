@@ -7,8 +7,9 @@ from trainables.config.task import Task
 from trainables.datasets import load
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def cache(tmp_path, monkeypatch):
+    """An empty cache, in place of the one that the session shares."""
     folder = tmp_path / "cache"
     monkeypatch.setenv("D2P2_CACHE", str(folder))
     return folder

@@ -14,14 +14,14 @@ import tuner
 from trainables.accounting.accountant import accountant
 from tuner.results.records import Records
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[4]
 SWEEP = {"dataset": "digits", "epochs": 6, "trials": 12, "repeats": 1, "space": {"B": [128, 256]}}
 
 # Each child is forked from one process that has paid for the imports.
 KILLED = """
 import os, random, signal, sys, time
 import tuner, tuner.runners.prepare, dashboards.page
-from tests.tuner.serial_driver import install
+from tests.tuner.runners.tune.serial_driver import install
 
 install("logs")
 tuner.run({"dataset": "digits", "epochs": 1, "trials": 1, "repeats": 0}, "warm", progress=False)
@@ -51,7 +51,7 @@ while True:
 FULL = """
 import contextlib, os, shutil, sys
 import tuner
-from tests.tuner.serial_driver import install
+from tests.tuner.runners.tune.serial_driver import install
 from tuner import cli
 
 def fill():

@@ -14,7 +14,7 @@ from scipy import stats
 from trainables.training import randomness
 from trainables.training.mechanism import Mechanism
 
-SCRIPT = Path(__file__).parents[2] / "examples/recompute_epsilon.py"
+SCRIPT = Path(__file__).parents[3] / "examples/recompute_epsilon.py"
 recompute = runpy.run_path(str(SCRIPT))["epsilon"]
 
 

@@ -18,6 +18,8 @@ from trainables.errors import UserError
 from trainables.models.build import build_model
 from trainables.models.predictor import save_model
 
+pytestmark = pytest.mark.usefixtures("cache")
+
 TIED = """from torch import nn
 def build(n_classes, width):
     first, second = nn.Linear(width, width), nn.Linear(width, width)

@@ -4,6 +4,8 @@ import pytest
 from trainables.cache import cached_array
 from trainables.errors import UserError
 
+pytestmark = pytest.mark.usefixtures("cache")
+
 VALUES = np.arange(12, dtype=np.float32).reshape(6, 2)
 
 

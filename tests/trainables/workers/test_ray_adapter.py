@@ -52,7 +52,7 @@ def test_the_first_epochs_are_the_shorter_run(unbroken):
 
 def test_an_exported_config_is_a_trainables_config():
     config = yaml.safe_load(
-        (Path(__file__).parents[1] / "compatibility/format-1/digits/exported.yaml").read_bytes()
+        (Path(__file__).parents[2] / "compatibility/format-1/digits/exported.yaml").read_bytes()
     )
     spent = steps(PrivateTrainable(dict(config)), config["epochs"])[-1][1]
     assert spent == pytest.approx(config["expect"]["epsilon"])

@@ -172,7 +172,7 @@ def test_a_given_sigma_stops_at_the_top_of_the_window(sweep_without_ray, tmp_pat
 
 def test_a_folder_from_format_1_opens_whole():
     """Later versions must keep reading these files, so they are never regenerated."""
-    stored = Path(__file__).parents[1] / "compatibility/format-1/digits"
+    stored = Path(__file__).parents[2] / "compatibility/format-1/digits"
     sweep = tuner.load(stored)
     assert (len(sweep.results), len(sweep.repeats)) == (4, 2)
     config = Document.read(stored / "exported.yaml").validate(ExportedConfig)
