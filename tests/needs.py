@@ -1,5 +1,6 @@
 """What a test may need besides Python, for `@pytest.mark.needs(...)`."""
 
+import os
 import shutil
 import subprocess
 from functools import cache
@@ -12,7 +13,8 @@ def chromium():
 
 def _can_unshare():
     """The program alone is not enough: many systems refuse namespaces to ordinary users."""
-    command = ["unshare", "--map-root-user", "--net", "--mount", "true"]
+    as_root = [] if os.getuid() == 0 else ["--map-root-user"]
+    command = ["unshare", *as_root, "--net", "--mount", "true"]
     return shutil.which("unshare") and subprocess.run(command, capture_output=True).returncode == 0
 
 
@@ -24,9 +26,12 @@ NEEDS = {
         Path("/usr/share/datasets/fashion-mnist").is_dir,
         "Debian's copy of the dataset: `apt install dataset-fashion-mnist`",
     ),
-    "ip": (lambda: shutil.which("ip"), "`apt install iproute2`"),
+    "ip": (
+        lambda: shutil.which("ip") or shutil.which("ip", path="/usr/sbin:/sbin"),
+        "`apt install iproute2`",
+    ),
     "strace": (lambda: shutil.which("strace"), "`apt install strace`"),
-    "unshare": (_can_unshare, "`apt install util-linux`, on a Linux that allows user namespaces"),
+    "unshare": (_can_unshare, "`apt install util-linux`, on a Linux that lets you make namespaces"),
 }
 
 

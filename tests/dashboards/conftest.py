@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from search_spaces.space import Space
 from search_spaces.sweep_file import SweepFile
+from tests.needs import chromium
 from tuner.reports.pages import view_of, write_dashboard
 from tuner.results.records import Records
 from tuner.storage import ledger
@@ -86,8 +86,8 @@ def real(sweep_without_ray, tmp_path_factory):
 @pytest.fixture(scope="module")
 def browser():
     """For a module only: Playwright leaves an event loop running in this thread until it stops."""
-    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    assert path, "The browser tests need chromium on PATH. Install it, as with `apt install chromium`."
+    path = chromium()
+    assert path, 'Mark a test that opens a browser with `@pytest.mark.needs("chromium")`.'
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", *QUIET])

@@ -1,8 +1,11 @@
 """`d2p2 serve` in a real browser, while sweeps run."""
 
+import pytest
 from playwright.sync_api import expect
 
 from tuner.storage.folder import locked
+
+pytestmark = pytest.mark.needs("chromium")
 
 RANGES = "plot => [plot.layout.xaxis.range, plot.layout.yaxis.range]"
 

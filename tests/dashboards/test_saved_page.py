@@ -12,6 +12,8 @@ from playwright.sync_api import expect
 
 from tuner.formatting import epsilon_text
 
+pytestmark = pytest.mark.needs("chromium")
+
 
 def downloaded(page, button):
     with page.expect_download() as download:
@@ -31,18 +33,21 @@ def small(scripted):
     return sweep
 
 
-def test_a_downloaded_config_is_the_exported_one_and_trains_within_its_budget(real, visit, d2p2, tmp_path):
+def test_a_downloaded_config_is_the_exported_one_and_trains_within_its_budget(
+    real, visit, call, tmp_path, monkeypatch
+):
     page = visit((real.folder / "dashboard.html").as_uri(), permissions=["clipboard-read", "clipboard-write"])
     page.fill("#budget", "3")
     page.click("#copy")
     expect(page.locator("#copy")).to_have_text("Copied")
     program, *arguments = shlex.split(page.evaluate("navigator.clipboard.readText()"))
-    d2p2(*arguments, cwd=real.folder.parent)
+    monkeypatch.chdir(real.folder.parent)
+    call(*arguments)
     config = downloaded(page, page.locator("#download"))
     assert program == "d2p2"
     assert config.read_bytes() == (real.folder.parent / "best.yaml").read_bytes()
 
-    trained = json.loads(d2p2("train", config, "--seed", 1, "--out", tmp_path / "model", "--json").stdout)
+    trained = json.loads(call("train", config, "--seed", 1, "--out", tmp_path / "model", "--json"))
     assert trained["epsilon"] <= 3
     expect(page.locator("#offer")).to_contain_text(f"ε = {epsilon_text(trained['epsilon'])} at")
 

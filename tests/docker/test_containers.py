@@ -39,6 +39,7 @@ def load(name):
     return yaml.safe_load((DOCKER / name).read_text())
 
 
+@pytest.mark.long
 def test_the_image_holds_the_whole_product_and_rays_settings(image):
     def output(*command):
         return subprocess.check_output(command, env=image.env, cwd=image.workdir, text=True)
@@ -69,6 +70,7 @@ def test_compose_publishes_on_loopback_alone():
     assert ports == ["127.0.0.1:8265:8265", "127.0.0.1:8642:8642"]
 
 
+@pytest.mark.needs("unshare", "ip", "strace")
 def test_compose_runs_a_submitted_sweep_and_serves_it(image, sweeps, tmp_path):
     services = load("compose.yaml")["services"]
     # The second worker is the override's. Without a GPU, its command offers the CPUs.
@@ -141,6 +143,7 @@ def ray_pod(image, spec, group, pod_ip, **added):
     return ["/bin/bash", "-c", "--", f"ray start {' '.join(flags)}"], env, image.workdir
 
 
+@pytest.mark.needs("unshare", "ip", "strace")
 def test_kuberays_own_ray_start_is_private_in_the_image(image, sweeps, tmp_path):
     spec = load("kuberay/cluster.yaml")["spec"]
     (workers,) = spec["workerGroupSpecs"]

@@ -14,6 +14,8 @@ from tests.docker.image import DOCKER
 from tests.docker.network import Network
 from tests.tuner.cluster.local_cluster import until
 
+pytestmark = pytest.mark.needs("unshare", "ip", "strace")
+
 SCRIPT = DOCKER / "slurm.sh"
 SCONTROL = """
 case "$1 $2" in

@@ -43,12 +43,14 @@ def passes_until_broken(validator, text, right, wrong, complaint, file):
         (COMPOSE, "docker/compose.gpu.yaml", "reservations", "reserved", "reserved"),
     ],
 )
+@pytest.mark.long
 def test_a_file_passes_its_validator(tmp_path, validator, name, right, wrong, complaint):
     passes_until_broken(
         validator, (ROOT / name).read_text(), right, wrong, complaint, tmp_path / Path(name).name
     )
 
 
+@pytest.mark.long
 def test_the_manifests_and_the_clusters_pods_are_valid_kubernetes(tmp_path):
     resources = [yaml.safe_load(file.read_text()) for file in sorted(DOCKER.glob("kuberay/*"))]
     # Kubernetes's schemas do not know a RayCluster, and would let it through with a warning.

@@ -123,6 +123,7 @@ def test_without_timm_the_message_says_to_install_it(monkeypatch):
         Extractor(FeatureSpec.model_validate(BACKBONE), (3, 8, 8))
 
 
+@pytest.mark.needs("fashion-mnist")
 def test_whitening_decorrelates_real_images_one_row_at_a_time(whole):
     fashion = load(Task(dataset={"name": "fashion-mnist", "train_rows": 100}))
     x = whole(fashion.train)[0]

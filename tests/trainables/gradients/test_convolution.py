@@ -39,7 +39,7 @@ def energy(outputs, targets):
     return (outputs - targets).square().mean()
 
 
-@pytest.mark.parametrize("with_kernel", [True, False])
+@pytest.mark.parametrize("with_kernel", [pytest.param(True, marks=pytest.mark.needs("cc")), False])
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)
 @given(convolutions())
 def test_any_geometry_matches_the_loop(matches_loop, with_kernel, convolution):
@@ -71,6 +71,7 @@ def assert_kernel_is_right():
     torch.testing.assert_close(biases, grads.sum((2, 3)))
 
 
+@pytest.mark.needs("cc")
 def test_the_kernel_on_several_threads():
     before = torch.get_num_threads()
     torch.set_num_threads(3)
@@ -88,6 +89,7 @@ def unbuilt(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.needs("cc")
 def test_a_portable_build_is_right_and_is_made_once(unbuilt, monkeypatch):
     monkeypatch.setattr(compiler, "OPTIONAL_FLAGS", (("--no-such-flag",), ()))
     assert_kernel_is_right()
@@ -96,6 +98,7 @@ def test_a_portable_build_is_right_and_is_made_once(unbuilt, monkeypatch):
     assert_kernel_is_right()
 
 
+@pytest.mark.needs("cc")
 def test_a_cache_that_cannot_be_written_is_done_without(unbuilt):
     (unbuilt / "kernels").write_text("a file where the folder should be")
     assert compiler.library() is not None

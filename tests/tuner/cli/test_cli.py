@@ -138,6 +138,7 @@ def test_plan(call, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.needs("fashion-mnist")
 def test_the_papers_cnn_on_the_whole_of_fashion_mnist(call):
     assert "55,000 training rows, 33,194 parameters" in call("plan", "fashion")
 

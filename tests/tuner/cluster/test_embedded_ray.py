@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 
 import tuner
 from tests.tuner.cluster.local_cluster import alive, until
@@ -19,7 +20,8 @@ D2P2 = Path(sys.executable).with_name("d2p2")
 PLAIN = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
 
 
-def test_the_demo_stays_on_loopback_and_says_what_to_type_next(tmp_path, d2p2):
+@pytest.mark.needs("strace")
+def test_the_demo_stays_on_loopback_and_says_what_to_type_next(tmp_path, call):
     trace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=bind,connect", "-e", "signal=none", "-o", "trace"]
     done = subprocess.run(
         [*trace, D2P2, "demo"], cwd=tmp_path, env=PLAIN, capture_output=True, text=True, timeout=600
@@ -37,7 +39,7 @@ def test_the_demo_stays_on_loopback_and_says_what_to_type_next(tmp_path, d2p2):
     assert "ray" not in done.stderr.lower()
     *_, dashboard, following = done.stdout.splitlines()
     assert Path(dashboard.removeprefix("Dashboard: ")).stat().st_size > 1e6
-    assert "Next:" in d2p2(*shlex.split(following)[2:], cwd=tmp_path).stdout
+    assert "Next:" in call(*shlex.split(following)[2:])
 
 
 def end_in_mid_run(folder, how):
@@ -63,6 +65,7 @@ def end_in_mid_run(folder, how):
     return driver.returncode, said, children
 
 
+@pytest.mark.long
 def test_a_killed_or_terminated_sweep_leaves_no_process_and_resumes(tmp_path, d2p2, sweep_without_ray):
     (tmp_path / "s.yaml").write_text(
         "dataset: digits\nsearch: grid\nepochs: 40\nrepeats: 0\nspace: {method: [dpsgd, dp2], B: 32}"

@@ -19,8 +19,24 @@ from tuner.cluster import addresses as node_addresses
 from tuner.cluster.start_hook import make_private
 
 
-def refusal(tmp_path, *arguments, token="t" * 32, **env):
-    env = plain_environment() | {"HOME": str(tmp_path), "RAY_AUTH_TOKEN": token} | env
+@pytest.fixture
+def early_refusal(call, monkeypatch, tmp_path):
+    """What `d2p2 node` says of a mistake that it finds before it starts Ray."""
+
+    def refuse(*arguments, token="t" * 32, **env):
+        for name, value in (
+            {"HOME": tmp_path, "RAY_AUTH_TOKEN": token, "RAY_AUTH_TOKEN_PATH": ""} | env
+        ).items():
+            monkeypatch.setenv(name, str(value))
+        return call("node", *arguments, status=2)
+
+    monkeypatch.setattr("tuner.cluster.node._run", lambda *_: pytest.fail("It went on to start Ray."))
+    return refuse
+
+
+def refusal(tmp_path, *arguments):
+    """The same in a process of its own, for a mistake that only Ray finds."""
+    env = plain_environment() | {"HOME": str(tmp_path), "RAY_AUTH_TOKEN": "t" * 32}
     done = subprocess.run([D2P2, "node", *arguments], env=env, capture_output=True, text=True, timeout=120)
     assert done.returncode == 2, done.stderr
     assert "Traceback" not in done.stderr
@@ -38,23 +54,23 @@ def refusal(tmp_path, *arguments, token="t" * 32, **env):
         (["--head", "--", "--dashboard-host=0.0.0.0"], "Use --host"),
     ],
 )
-def test_mistakes_are_refused_with_their_fix(tmp_path, arguments, said):
-    assert said in refusal(tmp_path, *arguments)
+def test_mistakes_are_refused_with_their_fix(early_refusal, arguments, said):
+    assert said in early_refusal(*arguments)
 
 
-def test_no_node_starts_without_a_token(tmp_path):
-    assert "openssl rand" in refusal(tmp_path, "--head", token="", RAY_AUTH_MODE="disabled")
+def test_no_node_starts_without_a_token(early_refusal, tmp_path):
+    assert "openssl rand" in early_refusal("--head", token="", RAY_AUTH_MODE="disabled")
     (tmp_path / "empty").write_text("\n")
-    assert "empty holds none" in refusal(tmp_path, "--head", token="", RAY_AUTH_TOKEN_PATH=tmp_path / "empty")
+    assert "empty holds none" in early_refusal("--head", token="", RAY_AUTH_TOKEN_PATH=tmp_path / "empty")
 
 
-def test_a_taken_port_and_an_absent_head_are_named(tmp_path):
+def test_a_taken_port_and_an_absent_head_are_named(early_refusal):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = str(taken.getsockname()[1])
-        assert f"Port {port} is in use" in refusal(tmp_path, "--head", "--port", port)
+        assert f"Port {port} is in use" in early_refusal("--head", "--port", port)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
-        said = refusal(tmp_path, "--address", f"127.0.0.1:{silent.getsockname()[1]}", "--wait", "1")
+        said = early_refusal("--address", f"127.0.0.1:{silent.getsockname()[1]}", "--wait", "1")
     assert "Waiting for the head" in said
     assert "No head answered" in said
 
@@ -122,6 +138,7 @@ def traced(tmp_path_factory):
         yield cluster
 
 
+@pytest.mark.needs("unshare", "strace")
 def test_each_machine_sees_only_its_own_folders(traced):
     folders = [traced.laptop, traced.head_only, traced.head.home, traced.shared]
     for folder in folders:
@@ -135,6 +152,7 @@ def test_each_machine_sees_only_its_own_folders(traced):
     assert seen(traced.workers[0]) == ["shared"]
 
 
+@pytest.mark.needs("unshare", "strace")
 def test_the_jobs_api_needs_the_token(traced):
     def status(token):
         headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -143,10 +161,12 @@ def test_the_jobs_api_needs_the_token(traced):
     assert [status(token) for token in (None, "wrong", traced.token)] == [401, 403, 200]
 
 
+@pytest.mark.needs("unshare", "strace")
 def test_a_worker_with_another_token_is_told_so(traced, tmp_path):
     assert "refused this node's token" in refusal(tmp_path, "--address", traced.address)
 
 
+@pytest.mark.needs("unshare", "strace")
 def test_a_node_contacts_nothing_and_ends_its_own_processes_alone(traced):
     # As a job's daemon would, the sleep leaves its session and outlives its parent.
     report = 'import json, os, sys; print(json.dumps([sys.prefix, os.getenv("HOME")]))'

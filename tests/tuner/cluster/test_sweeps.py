@@ -7,16 +7,16 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import boto3
 import pytest
 import torch
 import yaml
-from moto.server import ThreadedMotoServer
 
 import tuner
 from tests.tuner.cluster.local_cluster import D2P2, free_ports, until
 from trainables import UserError
 from tuner.results.records import Records
+
+pytestmark = pytest.mark.needs("unshare")
 
 PATIENTS = Path(__file__).parents[3] / "examples/table/patients.csv"
 FIGURES = ["trial", "epoch", "epsilon", "val_loss"]
@@ -25,6 +25,10 @@ KEYS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGIO
 
 @pytest.fixture(scope="module")
 def s3():
+    # Slow to import, and `make test` collects this file too.
+    import boto3
+    from moto.server import ThreadedMotoServer
+
     server = ThreadedMotoServer("127.0.0.1", free_ports(1)[0], verbose=False)
     server.start()
     url = "http://{}:{}".format(*server.get_host_and_port())
@@ -156,6 +160,7 @@ def test_a_stopped_sweep_resumes_and_with_no_shared_folder_starts_its_trial_agai
     assert_as_if_unbroken(folder, project, sweep_without_ray, tmp_path)
 
 
+@pytest.mark.needs("strace")
 def test_run_joins_waits_for_a_node_and_keeps_checkpoints_in_s3(cluster, s3, sweep_without_ray, tmp_path):
     project = Project(cluster, cluster.head_only, "third", ["a"], resources={"cpu": 3, "gpu": 0.5})
     (project.notes / "die").touch()

@@ -60,9 +60,9 @@ def add_trial(folder):
         )
 
 
-def test_the_api_answers_as_the_commands_do(client, sweep, d2p2):
-    assert api(client, "results") == json.loads(d2p2("results", sweep.folder, "--json").stdout)
-    assert api(client, "front", format="csv") == d2p2("front", sweep.folder, "--csv").stdout
+def test_the_api_answers_as_the_commands_do(client, sweep, call):
+    assert api(client, "results") == json.loads(call("results", sweep.folder, "--json"))
+    assert api(client, "front", format="csv") == call("front", sweep.folder, "--csv")
     assert [row["epsilon"] for row in api(client, "front", method="d2p")] == list(
         sweep.front("d2p")["epsilon"]
     )

@@ -242,6 +242,7 @@ def test_runs_may_not_share_weights(tiny, runs, tmp_path):
         tuner.run(tiny | {"model": model}, tmp_path / "out", progress=False)
 
 
+@pytest.mark.long
 def test_on_ray_a_lost_run_is_run_again_and_workers_are_silent(tiny, drawing, tmp_path, capfd, monkeypatch):
     marker = str(tmp_path / "died")
     noisy = "print('chatter', flush=True); os.write(2, b'chatter')"

@@ -106,11 +106,13 @@ def assert_whole(folder):
     assert not (folder / "checkpoints").exists()
 
 
+@pytest.mark.long
 def test_a_driver_killed_again_and_again_ends_with_the_trials_asked_for(tmp_path):
     assert int(script(KILLED, tmp_path).stdout) >= 6
     assert_whole(tmp_path / "out")
 
 
+@pytest.mark.needs("unshare")
 def test_a_full_disk_is_explained_and_the_sweep_resumes(tmp_path):
     (tmp_path / "disk").mkdir()
     mount = ["sh", "-c", 'mount -t tmpfs -o size=16m small disk && exec "$@"', "sh"]

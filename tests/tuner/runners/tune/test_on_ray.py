@@ -8,12 +8,10 @@ from ray import tune
 from ray.tune.experiment import Trial
 
 import tuner
-from search_spaces.sweep_file import Resources
 from trainables import PrivateTrainable, UserError
-from tuner.cluster import resources
 from tuner.runners.tune.attempts import Attempts
 
-pytestmark = pytest.mark.usefixtures("shared_ray")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("shared_ray")]
 
 # Misbehaves only in a worker, and so gets past the checks that come before Ray.
 MODEL = """
@@ -120,25 +118,3 @@ def test_the_trainable_works_in_the_users_own_tuner(tmp_path):
     assert (loud["epoch"], quiet["epoch"], loud["pid"]) == (2, 2, quiet["pid"])
     assert loud["epsilon"] > 4 * quiet["epsilon"]
     assert all(result.checkpoint for result in results)
-
-
-@pytest.mark.parametrize(
-    ("nodes", "wanted", "asked", "at_once"),
-    [
-        ([{"CPU": 8}], {}, {"CPU": 1}, 8),
-        ([{"CPU": 16, "GPU": 2}, {"CPU": 4}], {}, {"CPU": 1, "GPU": 0.25}, 8),
-        ([{"CPU": 3, "GPU": 1}], {}, {"CPU": 1, "GPU": 0.33}, 3),
-        ([{"CPU": 16, "GPU": 2}], {"gpu": 0.4}, {"CPU": 1, "GPU": 0.4}, 4),
-        ([{"CPU": 16, "GPU": 2}], {"gpu": 0, "cpu": 4}, {"CPU": 4}, 4),
-        ([{"CPU": 4, "GPU": 8}], {}, {"CPU": 0.5, "GPU": 1}, 8),
-        ([{"CPU": 2, "GPU": 1}], {"gpu": 0.25}, {"CPU": 0.5, "GPU": 0.25}, 4),
-    ],
-)
-def test_resources(nodes, wanted, asked, at_once):
-    assert resources.request(Resources(**wanted), nodes) == asked
-    assert resources.capacity(asked, nodes) == at_once
-
-
-@pytest.mark.parametrize(("trials", "share"), [(3, 1), (4, 1), (5, 0.5), (12, 0.33), (100, 0.25)])
-def test_a_few_trials_are_spread_over_the_gpus(trials, share):
-    assert resources.request(Resources(), [{"CPU": 64, "GPU": 4}], trials=trials)["GPU"] == share
