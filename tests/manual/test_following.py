@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.manual.pages import PAGES, README, ROOT, blocks, commands
+from tests.manual.pages import PAGES, README, ROOT, blocks, commands, text_of
 
 # A sound trainer may fail one unseeded audit in twenty.
 ADDED = {"audit": ("--seed", 0, "--runs", 5)}
@@ -31,6 +32,7 @@ def after_readme(tmp_path_factory):
     return folder, printed
 
 
+@pytest.mark.long
 def test_the_readme_leads_to_a_private_model(after_readme):
     folder, printed = after_readme
     assert 0 < json.loads((folder / "models/first/privacy.json").read_text())["epsilon"] <= 3
@@ -48,12 +50,22 @@ def test_the_readmes_targets_run_the_demo_and_these_tests():
     assert "bin/pytest" in planned[1]
 
 
+@pytest.mark.long
 def test_the_private_search_of_a_table_declares_enough(call, tmp_path):
     shutil.copytree(ROOT / "examples/table", tmp_path / "examples/table")
     (tmp_path / "private.yaml").write_text(blocks("docs/privacy.md", "yaml")[0][1])
     assert "counts with noise" in call("plan", "private.yaml")
 
 
+def test_the_tutorial_quotes_what_the_calculator_prints(call):
+    quoted = re.findall(r"^d2p2 (epsilon .*?) +# ε ≈ (\S+)$", text_of("docs/tutorial.md"), re.MULTILINE)
+    assert quoted
+    for command, epsilon in quoted:
+        printed = re.match(r"ε = (\S+)", call(*command.split()))[1]
+        assert f"{float(printed):.2f}" == epsilon
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "sh", "python")])
 @pytest.mark.usefixtures("trials_in_process", "runs")
 def test_a_pages_examples_run(page, after_readme, call, tmp_path, monkeypatch):
