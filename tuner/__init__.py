@@ -1,4 +1,4 @@
-"""Sweeps: run one, reopen one, and take its front."""
+"""Tune private SGD: `run` a sweep, or `load` one, and read its results from a `Sweep`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

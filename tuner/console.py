@@ -1,4 +1,4 @@
-"""What a running sweep shows on standard error: a live panel in a terminal, and a line a trial in a log."""
+"""Progress and warnings on standard error: a live panel in a terminal, and plain lines in a log."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from tuner.formatting import duration, printable
+from tuner.formatting import counted, duration, printable
 
 
 class Best(NamedTuple):
@@ -44,17 +44,20 @@ class Snapshot:
     def headline(self) -> str:
         text = f"{self.done}/{self.planned} trials" if self.planned else f"{self.done} trials"
         if self.repeats:
-            text += f", {self.repeats} repeats"
+            text += f", {counted(self.repeats, 'repeat')}"
         return text if self.seconds_left is None else f"{text}, about {duration(self.seconds_left)} left"
 
 
 class Progress:
+    """Writes messages and progress. With `shown=False` it is silent, and warnings become Python warnings."""
+
     def __init__(self, shown: bool = True) -> None:
         self._console = Console(
             stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=not shown
         )
         self._live: Live | None = None
         self._warned: set[str] = set()
+        self._logged_front = ""
 
     def say(self, message: str) -> None:
         self._console.print(printable(message))
@@ -85,9 +88,8 @@ class Progress:
         if not self._console.is_terminal:
             yield
             return
-        with Live(
-            Text("Starting Ray…"), console=self._console, transient=True, refresh_per_second=4
-        ) as self._live:
+        self._live = Live(Text("Starting Ray…"), console=self._console, transient=True, refresh_per_second=4)
+        with self._live:
             yield
 
     @property
@@ -95,21 +97,19 @@ class Progress:
         return self._live is not None
 
     def show(self, snapshot: Snapshot) -> None:
-        assert self._live is not None
-        self._live.update(_panel(snapshot))
-
-    def log(self, snapshot: Snapshot, news: str) -> None:
+        """Redraw the panel or, in a log, write one line, which gives the front only if it has changed."""
+        if self._live is not None:
+            self._live.update(_panel(snapshot))
+            return
         front = ", ".join(f"{best.score} at ε ≤ {best.budget}" for best in snapshot.front)
-        self.say(f"{snapshot.headline} | {news} | {front or 'no front yet'}")
+        news = f". Best {snapshot.metric}: {front}" if front and front != self._logged_front else ""
+        self.say(snapshot.headline + news)
+        self._logged_front = front
 
 
 def _panel(snapshot: Snapshot) -> RenderableType:
     bar = ProgressBar(total=snapshot.planned, completed=snapshot.done, width=24)
-    notes = [
-        f"{snapshot.statuses[status]} {status}"
-        for status in ("pruned", "diverged", "failed")
-        if status in snapshot.statuses
-    ]
+    notes = [f"{count} {status}" for status, count in snapshot.statuses.items() if status != "complete"]
     top = Table.grid(padding=(0, 1))
     top.add_row(bar, Text(snapshot.headline, "bold"), Text(", ".join(notes), "dim"))
     running = Text(f"Epochs: {', '.join(snapshot.running)}", "dim", no_wrap=True, overflow="ellipsis")

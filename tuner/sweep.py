@@ -10,6 +10,7 @@ import pandas as pd
 
 from trainables.errors import UserError, did_you_mean
 from tuner.reports import export
+from tuner.reports.pages import view_of
 from tuner.results import front, tables
 from tuner.results.records import Records
 
@@ -20,55 +21,113 @@ if TYPE_CHECKING:
 
 
 class Sweep:
-    """The results of a sweep, finished or not. Get one from `tuner.run` or `tuner.load`."""
+    """The results of a sweep, finished or not. Get one from `tuner.run` or `tuner.load`.
+
+    Example:
+        ```python
+        sweep = tuner.load("runs/demo")
+        sweep.front()[["epsilon", "val_accuracy", "method"]]
+        config = sweep.export(epsilon=3)
+        ```
+    """
 
     def __init__(self, records: Records) -> None:
         self._records = records
 
     def __repr__(self) -> str:
-        held = (
-            "a private search" if self._records.private else f"{len(self._records.history.searched)} trials"
-        )
-        return f"<Sweep in {self.folder}: {held}>"
+        if self._records.private:
+            return f"<Sweep in {self.folder}: a private search>"
+        return f"<Sweep in {self.folder}: {len(self._records.history.searched)} trials>"
 
     @property
     def folder(self) -> Path:
+        """The folder that holds the sweep's ledger and dashboard."""
         return self._records.folder
 
     @property
     def results(self) -> pd.DataFrame:
-        """One row for each epoch of each trial of the search."""
+        """A table with one row for each epoch of each trial of the search.
+
+        It has `trial`, `epoch`, `status`, the settings, the `epsilon` spent so far, and a `val_` column for
+        each metric. What does not apply is null. The table is a copy, so it is safe to change.
+
+        Example:
+            ```python
+            sweep.results.query("epsilon <= 2").nlargest(3, "val_accuracy")
+            ```
+        """
         return self._records.results.copy()
 
     @property
     def repeats(self) -> pd.DataFrame:
-        """The same for the fresh-seed runs that confirm the front, with `repeat_of` and test scores."""
+        """A table like `results`, of the fresh-seed runs that confirm the front.
+
+        It adds `repeat_of`, the trial that each run repeats, and a `test_` column for each metric.
+
+        Example:
+            ```python
+            sweep.repeats.groupby(["repeat_of", "epoch"])["test_accuracy"].mean()
+            ```
+        """
         return self._records.repeats.copy()
 
     @property
     def trials(self) -> pd.DataFrame:
-        """One row for each trial and each repeat, with `error` for those that failed."""
+        """A table with one row for each trial and each repeat: its settings, `status`, times and `error`.
+
+        Example:
+            ```python
+            sweep.trials.query("status == 'failed'")["error"]
+            ```
+        """
         return tables.trial_table(self._records.manifest, list(self._records.history.trials.values()))
 
     @cached_property
     def study(self) -> "optuna.Study":
-        """An in-memory study whose objectives are the validation metric and ε."""
-        from tuner.reports.study import build_study
+        """The search as an in-memory Optuna study, whose objectives are the validation metric and ε.
+
+        Example:
+            ```python
+            [trial.params for trial in sweep.study.best_trials]
+            ```
+        """
+        from tuner.reports.study import build_study  # Optuna is slow to import
 
         return build_study(self._records.manifest, self._records.history.searched)
 
     @property
     def plot(self) -> "Plots":
-        """The dashboard's figures, as of now: `sweep.plot.front()`, `sweep.plot.by_epoch()` and so on."""
-        from dashboards.plots import Plots
-        from tuner.reports.pages import view_of
+        """The dashboard's figures, as of now.
+
+        Raises:
+            UserError: This is a private search, which has one result and nothing to plot.
+
+        Example:
+            ```python
+            sweep.plot.front().show()
+            ```
+        """
+        from dashboards.plots import Plots  # Plotly is slow to import
 
         return Plots(view_of(self._records))
 
     def front(self, method: str | None = None) -> pd.DataFrame:
-        """The rows that no other beats in both ε and the metric, overall or among one method's.
+        """Find the rows of `results` that no other beats in both ε and the metric.
 
-        `epsilon` is one run's. `composed_epsilon` is the whole sweep's, on the terms in `composed_note`.
+        Args:
+            method: Compare only this method's rows, such as `"dpsgd"`; by default, all rows.
+
+        Returns:
+            The rows by rising ε, with the scores of their fresh seeds in the `confirmed_` columns.
+            `epsilon` is one run's. `composed_epsilon` is the whole sweep's, on the terms in `composed_note`.
+
+        Raises:
+            UserError: The sweep does not have this method.
+
+        Example:
+            ```python
+            sweep.front("d2p2")[["epsilon", "val_accuracy"]]
+            ```
         """
         records, results = self._records, self._records.results
         if method is not None:
@@ -82,16 +141,58 @@ class Sweep:
         )
 
     def export(self, epsilon: float) -> str:
-        """The best config within a budget, as the YAML that `d2p2 train` takes."""
+        """Choose the best config within a privacy budget.
+
+        Args:
+            epsilon: The most ε that one training run of the config may spend.
+
+        Returns:
+            The config, as the YAML that `d2p2 train` takes.
+
+        Raises:
+            UserError: The budget is not above 0, or no result fits within it.
+
+        Example:
+            ```python
+            Path("best.yaml").write_text(sweep.export(epsilon=3), encoding="utf-8")
+            ```
+        """
         return export.config_of(self._records, self._records.offer(epsilon))
 
     def refresh(self) -> Self:
-        """Catch up with a sweep that is still running."""
+        """Read what a running sweep has added since it was loaded.
+
+        Returns:
+            This same sweep.
+
+        Raises:
+            UserError: The folder's files are gone or damaged.
+
+        Example:
+            ```python
+            sweep.refresh().front()
+            ```
+        """
         if self._records.refresh():
             self.__dict__.pop("study", None)
         return self
 
 
 def load(folder: str | os.PathLike[str]) -> Sweep:
-    """Open a sweep folder."""
+    """Open a sweep's folder, even while the sweep runs. This needs neither torch, Ray nor the data.
+
+    Args:
+        folder: A folder that `tuner.run`, `d2p2 run` or `d2p2 fetch` wrote.
+
+    Returns:
+        The results so far. `Sweep.refresh` reads any later ones.
+
+    Raises:
+        UserError: The folder holds no sweep, is damaged, or is from a newer version of d2p2-tune.
+
+    Example:
+        ```python
+        sweep = tuner.load("runs/demo")
+        ```
+    """
     return Sweep(Records(Path(folder).expanduser()))

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from trainables.errors import UserError
-from tuner.cli import audit, jobs, models, node, reading, sweeps
+from tuner.cli import audit, cluster, models, reading, sweeps
 from tuner.formatting import printable
 
 app = typer.Typer(
@@ -16,6 +16,7 @@ app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Typer's boxed help shows flags as if they took a <bool>
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
@@ -23,12 +24,12 @@ for command in (
     sweeps.demo,
     sweeps.plan,
     sweeps.run,
-    jobs.submit,
-    jobs.status,
-    jobs.logs,
-    jobs.stop,
-    jobs.fetch,
-    node.node,
+    cluster.submit,
+    cluster.status,
+    cluster.logs,
+    cluster.stop,
+    cluster.fetch,
+    cluster.node,
     reading.results,
     reading.front,
     reading.dashboard,
@@ -38,9 +39,9 @@ for command in (
     audit.audit,
     models.epsilon,
 ):
-    app.command()(command)
-app.command(hidden=True)(jobs.job_run)
-app.command(hidden=True)(jobs.job_pack)
+    app.command(short_help=command.__doc__)(command)  # or the list of commands would cut it short
+app.command(hidden=True)(cluster.job_run)
+app.command(hidden=True)(cluster.job_pack)
 
 
 def _print_version(asked: bool) -> None:
@@ -59,6 +60,7 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line. A user's mistake or a file error exits with status 2 and no traceback."""
     for stream in (sys.stdout, sys.stderr):
         # Files and pipes get UTF-8, as our readers expect; a terminal that cannot show ε should not crash.
         encoding = None if stream.isatty() else "utf-8"
@@ -70,10 +72,8 @@ def main() -> None:
         sys.exit(2)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        advice = (
-            "Free some space, and run the command again."
-            if error.errno == errno.ENOSPC
-            else "Check the path and its permissions."
-        )
+        advice = "Check the path and its permissions."
+        if error.errno == errno.ENOSPC:
+            advice = "Free some space, and run the command again."
         print(f"Error: {printable(where)}{error.strerror or error}. {advice}", file=sys.stderr)
         sys.exit(2)

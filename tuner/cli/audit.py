@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
+from json import dumps
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
-from tuner.cli.shared import ConfigSettings, Json
-from tuner.formatting import epsilon_text
+from tuner.cli.shared import ConfigFile, ConfigSettings, Json
+from tuner.formatting import counted, epsilon_text
 
 if TYPE_CHECKING:
     from trainables.audit import Findings
@@ -22,17 +22,15 @@ _NOTES = (
 
 
 def audit(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="A file from `d2p2 export`.")],
-    seed: Annotated[int | None, Option(min=0, help="Makes the audit repeatable.")] = None,
+    config: ConfigFile,
+    seed: Annotated[int | None, Option(metavar="N", min=0, help="Makes the audit repeatable.")] = None,
     runs: Annotated[
-        int | None, Option(min=1, max=10**6, help="Training runs to attack. More give a sharper bound.")
+        int | None, Option(metavar="N", min=1, max=10**6, help="Runs to attack. More give a sharper bound.")
     ] = None,
     settings: ConfigSettings = None,
     json: Json = False,
 ) -> None:
     """Attack a config's training with canaries, and exit 1 if it leaks more than its ε allows."""
-    from json import dumps
-
     from search_spaces.document import Document
     from tuner.console import Progress
     from tuner.reports.export import ExportedConfig
@@ -86,9 +84,8 @@ def _text(report: dict[str, Any], found: Findings) -> str:
         f"Certified: ε ≤ {epsilon_text(found.epsilon)} at δ = {report['delta']:g}, for {report['method']}.",
         f"Measured:  ε ≥ {_floored(found.lower_bound)}, with {report['confidence']:.0%} confidence. "
         f"This many canaries can show at most {_floored(found.reach)}.",
-        f"Canaries:  {report['canaries_per_run']:,} a run, in {report['runs']:,} "
-        f"run{'s' * (report['runs'] > 1)}. The {found.attack} attack got {found.guesses.right:,} of "
-        f"{found.guesses.made:,} guesses right.",
+        f"Canaries:  {report['canaries_per_run']:,} a run, in {counted(report['runs'], 'run')}. "
+        f"The {found.attack} attack got {found.guesses.right:,} of {found.guesses.made:,} guesses right.",
         f"Clipping:  on the real model, the longest gradient of {found.real_rows} rows is "
         f"{found.longest_row:.4g} times the limit.",
         "",

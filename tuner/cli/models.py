@@ -1,42 +1,42 @@
-"""The commands that lead from a budget to a trained model."""
+"""The commands that lead from a budget to a trained model: `export`, `train` and `epsilon`."""
 
 import shlex
 import sys
 from contextlib import suppress
+from json import dumps
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from trainables.errors import UserError
-from tuner.cli.shared import ConfigSettings, Folder, Json, output_file, own_command
+from tuner.cli.shared import ConfigFile, ConfigSettings, Folder, Json, output_file, own_command
 from tuner.formatting import METRIC_NAMES, counted, delta_warnings, epsilon_text, score_text
+from tuner.storage.files import write_whole
 
 
 def export(
     folder: Folder,
-    epsilon: Annotated[float, Option(help="The privacy budget.")],
+    epsilon: Annotated[float, Option(metavar="E", help="The privacy budget.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, standard output.")] = None,
     statement: Annotated[
         Path | None,
-        Option(
-            metavar="NAME", help="Write the statement to NAME.txt and NAME.json; by default beside --out."
-        ),
+        Option(metavar="NAME", help="Its statement: NAME.txt, NAME.json; by default beside --out."),
     ] = None,
 ) -> None:
     """Write the best config within a budget, as YAML for `d2p2 train`, and its privacy statement."""
+    from tuner.privacy.statement import total_line
     from tuner.reports.export import config_of, planned_statement, summary
     from tuner.reports.private_search import retraining_note
     from tuner.results.records import Records
-    from tuner.storage.files import write_whole
 
     records = Records(folder.expanduser())
     offer = records.offer(epsilon)
-    config = out and output_file(out, "# Expect")
-    beside = out and out.with_name(f"{out.name.removesuffix('.yaml')}.privacy")
+    config = output_file(out, "# Expect") if out else None
+    beside = out.with_name(f"{out.name.removesuffix('.yaml')}.privacy") if out else None
     name = statement or beside
     facts = planned_statement(records, offer) if name else {}
-    written = name and _write_statement(facts, name, config)
+    written = _write_statement(facts, name, config) if name else None
     if statement and beside:
         _renew_statement(facts, beside)
     if config is None:
@@ -44,8 +44,6 @@ def export(
         print(written or "For its privacy statement, give --out FILE or --statement NAME.", file=sys.stderr)
         return
     write_whole(config, config_of(records, offer))
-    from tuner.privacy.statement import total_line
-
     print(f"Wrote {out}: {offer['method']} for {counted(offer['epoch'], 'epoch')}.")
     print(f"{summary(records.manifest, offer)}\n{total_line(facts)}")
     after = f"Next: {own_command()} train {shlex.quote(str(out))}"
@@ -55,12 +53,10 @@ def export(
 def _write_statement(facts: dict[str, Any], name: Path, config: Path | None) -> str:
     """Write both files or neither, and say where they are."""
     from tuner.privacy.statement import PLANNED_OPENINGS, statement_json, statement_text
-    from tuner.storage.files import write_whole
 
     stem = str(name.with_suffix("") if name.suffix in PLANNED_OPENINGS else name)
     paths = {
-        end: output_file(Path(stem + end), opening, "--statement")
-        for end, opening in PLANNED_OPENINGS.items()
+        end: output_file(Path(stem + end), text, "--statement") for end, text in PLANNED_OPENINGS.items()
     }
     if config in paths.values():
         raise UserError(f"The config and its statement would both be {config}. Choose another --statement.")
@@ -72,7 +68,6 @@ def _write_statement(facts: dict[str, Any], name: Path, config: Path | None) -> 
 def _renew_statement(facts: dict[str, Any], name: Path) -> None:
     """An earlier export's statement must not stay beside a config that it does not describe."""
     from tuner.privacy.statement import PLANNED_OPENINGS, statement_json, statement_text
-    from tuner.storage.files import write_whole
 
     for end, text in ((".txt", statement_text(facts)), (".json", statement_json(facts))):
         if (path := Path(f"{name}{end}").expanduser()).is_file():
@@ -81,9 +76,10 @@ def _renew_statement(facts: dict[str, Any], name: Path) -> None:
 
 
 def train(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="A file from `d2p2 export`.")],
+    config: ConfigFile,
     seed: Annotated[
-        int | None, Option(min=0, help="Makes the run repeatable, and private only while the seed is secret.")
+        int | None,
+        Option(metavar="N", min=0, help="Makes the run repeatable, and private only while this is secret."),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The model's folder; by default models/NAME.")
@@ -91,11 +87,7 @@ def train(
     settings: ConfigSettings = None,
     json: Json = False,
     proxy: Annotated[
-        bool,
-        Option(
-            "--proxy",
-            help="Declare that the config was tuned on public data or other rows, and solve σ again.",
-        ),
+        bool, Option("--proxy", help="Declare it tuned on public data or other rows, and solve σ again.")
     ] = False,
 ) -> None:
     """Train one config without Ray, and save its weights, metrics and privacy statement."""
@@ -126,7 +118,7 @@ def train(
 
 
 def epsilon(
-    n: Annotated[int, Option("--n", min=1, help="Training rows.")],
+    n: Annotated[int, Option("--n", metavar="N", min=1, help="Training rows.")],
     batch_size: Annotated[int, Option(help="The expected batch size, B.")],
     epochs: Annotated[int, Option(help="Each is ceil(n/B) steps.")],
     sigma: Annotated[float | None, Option(help="The noise multiplier in the first epoch.")] = None,
@@ -138,14 +130,12 @@ def epsilon(
     schedule: Annotated[str | None, Option(help="power, or exponential.")] = None,
     p: Annotated[
         list[int] | None,
-        Option("--p", min=1, help="The projection's dimension. If layer-wise, give --p for each layer."),
+        Option("--p", metavar="N", min=1, help="The projection's dimension; if layer-wise, one a layer."),
     ] = None,
-    delta: Annotated[float, Option()] = 1e-5,
+    delta: Annotated[float, Option(help="The δ of the guarantee. Keep it well below 1/n.")] = 1e-5,
     json: Json = False,
 ) -> None:
     """Work out ε for a σ, or σ for a target ε."""
-    from json import dumps
-
     from tuner.workflows.calculator import calculate
 
     settings = {"batch_size": batch_size, "epochs": epochs, "sigma": sigma, "epsilon": target, "delta": delta}
@@ -160,7 +150,5 @@ def epsilon(
         f"({found['method']}, {found['steps']:,} steps)"
     )
     if p:
-        print(
-            "The paper's figure, which ignores p and is not a guarantee: "
-            f"{epsilon_text(found['epsilon_nominal'])}"
-        )
+        nominal = epsilon_text(found["epsilon_nominal"])
+        print(f"The paper's figure, which ignores p and is not a guarantee: {nominal}")

@@ -1,8 +1,6 @@
 """The commands that show what a sweep found."""
 
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -15,9 +13,7 @@ def results(
     folder: Folder,
     json: Json = False,
     csv: Csv = False,
-    repeats: Annotated[
-        bool, Option("--repeats", help="The fresh-seed runs, in place of the search.")
-    ] = False,
+    repeats: Annotated[bool, Option("--repeats", help="Print the fresh-seed runs instead.")] = False,
 ) -> None:
     """Print a row for every epoch of every trial."""
     from tuner.cli.text import print_rows
@@ -46,7 +42,7 @@ def front(
 
 def dashboard(
     folders: Annotated[
-        list[Path], Argument(metavar="DIR...", help="One sweep's folder, or several to overlay.")
+        list[Path], Argument(metavar="DIR", help="One sweep's folder, or several to overlay.")
     ],
     out: Annotated[
         Path | None,
@@ -58,28 +54,20 @@ def dashboard(
     from tuner.results.records import Records
     from tuner.storage.folder import DASHBOARD
 
-    with _collector_paused():
-        sweeps = [Records(folder.expanduser()) for folder in folders]
-        path = output_file(
-            out or (sweeps[0].folder if len(sweeps) == 1 else Path()) / DASHBOARD, "<!doctype html>"
-        )
-        write_dashboard(sweeps, path)
-    print(path)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """A large ledger's rows are all kept, so looking among them for garbage only costs time."""
-    gc.disable()
+    gc.disable()  # a large ledger's rows are all kept, so looking among them for garbage only costs time
     try:
-        yield
+        sweeps = [Records(folder.expanduser()) for folder in folders]
+        default = sweeps[0].folder / DASHBOARD if len(sweeps) == 1 else Path(DASHBOARD)
+        path = output_file(out or default, "<!doctype html>")
+        write_dashboard(sweeps, path)
     finally:
         gc.enable()
+    print(path)
 
 
 def serve(
     root: Annotated[Path, Argument(metavar="ROOT", help="A folder with sweeps in or under it.")],
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8642,
+    port: Annotated[int, Option(metavar="N", min=0, max=65535, help="0 takes any free port.")] = 8642,
     host: Annotated[
         str, Option(help="Any address but loopback needs a token: $D2P2_TOKEN, or one that is made up.")
     ] = "127.0.0.1",

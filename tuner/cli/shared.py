@@ -1,4 +1,4 @@
-"""The arguments and habits that several commands have in common."""
+"""Arguments and helpers that several commands share."""
 
 import shlex
 import shutil
@@ -12,6 +12,7 @@ from trainables.errors import UserError
 
 SweepSource = Annotated[str | None, Argument(metavar="SWEEP", help="A sweep file, or a preset's name.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A sweep's folder.")]
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A file from `d2p2 export`.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key, such as space.lr=0.1.")
 ]
@@ -54,6 +55,5 @@ def own_command() -> str:
         return f"{shlex.quote(sys.executable)} -m tuner"
     if (found := shutil.which("d2p2")) and Path(found).resolve() == script.resolve():
         return "d2p2"
-    return shlex.quote(
-        str(script.relative_to(Path.cwd()) if script.is_relative_to(Path.cwd() / ".venv") else script)
-    )
+    in_local_venv = script.is_relative_to(Path.cwd() / ".venv")
+    return shlex.quote(str(script.relative_to(Path.cwd()) if in_local_venv else script))

@@ -12,8 +12,10 @@ from tuner.formatting import METRIC_NAMES, counted, duration, epsilon_text, prin
 from tuner.reports import private_search
 from tuner.reports.formats import as_csv, as_json, as_records
 from tuner.results.records import Records
+from tuner.search.staircase import spread_budgets
 from tuner.storage.folder import DASHBOARD
 
+_MOST_CLASSES_SHOWN = 12
 _ENDINGS = {
     "patience": "The search ended because the front had stopped improving.",
     "time_limit": "The search ended at its time limit.",
@@ -27,9 +29,9 @@ def print_rows(records: Records, rows: pd.DataFrame, *, json_out: bool, csv_out:
     elif csv_out:
         sys.stdout.write(as_csv(rows))
     else:
-        print(
-            rows_text(records, rows) + (f"\n\n{private_search.rows_note(records)}" if records.private else "")
-        )
+        print(rows_text(records, rows))
+        if records.private:
+            print(f"\n{private_search.rows_note(records)}")
 
 
 def rows_text(records: Records, rows: pd.DataFrame) -> str:
@@ -50,9 +52,9 @@ def _cells(row: dict[str, Any], metric: str) -> dict[str, str]:
 
     def confirmed(rows: str) -> str:
         mean, low, high = (score(f"confirmed_{rows}_{figure}") for figure in ("mean", "min", "max"))
-        return (
-            f"{mean} ({low.rstrip('%')}–{high.rstrip('%')})" if mean and row["confirmed_runs"] > 1 else mean
-        )
+        if not mean or row["confirmed_runs"] <= 1:
+            return mean
+        return f"{mean} ({low.rstrip('%')}–{high.rstrip('%')})"
 
     cells = {"ε": epsilon_text(row["epsilon"]), METRIC_NAMES[metric]: score(f"val_{metric}")}
     cells |= {
@@ -82,8 +84,6 @@ def _aligned(lines: list[list[str]], left: bool = False) -> str:
 
 def outcome_text(records: Records, command: str) -> str:
     """How a run ends: the best config at a few budgets, the dashboard, and what to type next."""
-    from tuner.search.staircase import spread_budgets
-
     if records.private:
         return private_search.outcome_text(records, rows_text(records, records.offers))
     sweep, history, offers = records.manifest.sweep, records.history, records.offers
@@ -94,78 +94,60 @@ def outcome_text(records: Records, command: str) -> str:
         f"in {duration(history.seconds)}."
     ]
     if history.rejected:
-        lines.append(
-            f"{len(history.rejected)} configs were not trained: their first epoch costs more than ε = "
-            f"{sweep.max_epsilon:g}."
-        )
-    lines += [_ENDINGS[history.stopped]] if history.stopped in _ENDINGS else []
+        why = f"their first epoch costs more than ε = {sweep.max_epsilon:g}"
+        lines.append(f"{len(history.rejected)} configs were not trained: {why}.")
+    if history.stopped in _ENDINGS:
+        lines.append(_ENDINGS[history.stopped])
     dashboard = f"Dashboard: {(records.folder / DASHBOARD).resolve()}"
     if offers.empty:
         return "\n".join([*lines, "There is no front: no private trial gave a usable result.", dashboard])
     least, most = offers["epsilon"].iloc[[0, -1]]
     budgets = [budget for budget in spread_budgets(sweep.window, 9) if budget >= least]
-    budgets += [float(epsilon_text(most))] if most > sweep.window[1] else []
-    shown = offers.iloc[
-        sorted({int(offers["epsilon"].searchsorted(budget, side="right")) - 1 for budget in budgets})
+    if most > sweep.window[1]:
+        budgets.append(float(epsilon_text(most)))
+    best_within = {int(offers["epsilon"].searchsorted(budget, side="right")) - 1 for budget in budgets}
+    example = 3 if 3 in budgets else budgets[len(budgets) // 2]
+    lines += [
+        f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one run.\n",
+        rows_text(records, offers.iloc[sorted(best_within)]),
+        f"\n{records.cost.text()}",
+        f"\n{dashboard}",
+        f"Next: {command} export {shlex.quote(str(records.folder))} --epsilon {example:g} --out best.yaml",
     ]
-    budget = 3 if 3 in budgets else budgets[len(budgets) // 2]
-    return "\n".join(
-        [
-            *lines,
-            f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one "
-            "run.\n",
-            rows_text(records, shown),
-            f"\n{records.cost.text()}",
-            f"\n{dashboard}",
-            f"Next: {command} export {shlex.quote(str(records.folder))} --epsilon {budget:g} --out best.yaml",
-        ]
-    )
+    return "\n".join(lines)
 
 
 def plan_text(plan: dict[str, Any]) -> str:
-    data, reach = plan["data"], plan["reachable_epsilon"]
+    """The output of `d2p2 plan`: the resolved sweep, a table's columns, the estimates, and any warnings."""
+    sweep = yaml.safe_dump(plan["sweep"], sort_keys=False, allow_unicode=True, default_flow_style=None)
+    parts = [sweep.rstrip()]
+    if columns := plan["data"]["columns"]:
+        rows = [[printable(column[key]) for key in ("name", "type", "detail")] for column in columns]
+        parts.append(_aligned([["Column", "Type", "Read as"], *rows], left=True))
+    parts.append(_aligned([[name, printable(text)] for name, text in _plan_facts(plan).items()], left=True))
+    if plan["warnings"]:
+        parts.append("\n".join(f"Warning: {printable(warning)}" for warning in plan["warnings"]))
+    return "\n\n".join(parts)
+
+
+def _plan_facts(plan: dict[str, Any]) -> dict[str, str]:
+    data, reach, time = plan["data"], plan["reachable_epsilon"], duration(plan["estimated_seconds"])
     total = sum(data["classes"].values())
     balance = [f"{label} {count / total:.0%}" for label, count in data["classes"].items()]
-    facts = [
-        ["Rows", ", ".join(f"{count:,} {split}" for split, count in data["rows"].items())],
-        [
-            "Classes",
-            f"{plan['classes']}; in the validation rows: "
-            f"{', '.join(balance[:12])}{', …' * (len(balance) > 12)}",
-        ],
-        ["Model", f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}"],
-        ["n, d", f"{plan['n']:,} training rows, {plan['d']:,} parameters"],
-        [
-            "Reachable ε",
-            f"{epsilon_text(reach[0])} to {epsilon_text(reach[1])}" if reach else "none: sgd is not private",
-        ],
-        [
-            "Trials",
-            f"{plan['trials'] or 'until a limit ends the search'}, {plan['workers']} at a time on this "
-            "machine",
-        ],
-        [
-            "Time",
-            f"about {duration(plan['estimated_seconds'])} with no pruning, at {plan['epoch_seconds']:.2g} s "
-            "an epoch",
-        ],
-    ]
+    if len(balance) > _MOST_CLASSES_SHOWN:
+        balance[_MOST_CLASSES_SHOWN:] = ["…"]
+    facts = {
+        "Rows": ", ".join(f"{count:,} {split}" for split, count in data["rows"].items()),
+        "Classes": f"{plan['classes']}; in the validation rows: {', '.join(balance)}",
+        "Model": f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}",
+        "n, d": f"{plan['n']:,} training rows, {plan['d']:,} parameters",
+    }
     if plan.get("private"):
-        facts = [fact for fact in facts if fact[0] not in ("Reachable ε", "Trials", "Time")]
-        facts += [["Time", f"about {duration(plan['estimated_seconds'])} for the mean number of runs"]]
-        facts += private_search.plan_rows(plan["private"], plan["workers"])
-    parts = [
-        yaml.safe_dump(plan["sweep"], sort_keys=False, allow_unicode=True, default_flow_style=None).rstrip()
-    ]
-    if data["columns"]:
-        columns = [
-            [printable(column[key]) for key in ("name", "type", "detail")] for column in data["columns"]
-        ]
-        parts.append(_aligned([["Column", "Type", "Read as"], *columns], left=True))
-    parts.append(_aligned([[name, printable(text)] for name, text in facts], left=True))
-    parts += (
-        ["\n".join(f"Warning: {printable(warning)}" for warning in plan["warnings"])]
-        if plan["warnings"]
-        else []
-    )
-    return "\n\n".join(parts)
+        facts["Time"] = f"about {time} for the mean number of runs"
+        return facts | dict(private_search.plan_rows(plan["private"], plan["workers"]))
+    trials = plan["trials"] or "until a limit ends the search"
+    return facts | {
+        "Reachable ε": " to ".join(map(epsilon_text, reach)) if reach else "none: sgd is not private",
+        "Trials": f"{trials}, {plan['workers']} at a time on this machine",
+        "Time": f"about {time} with no pruning, at {plan['epoch_seconds']:.2g} s an epoch",
+    }

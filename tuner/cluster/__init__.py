@@ -1,1 +1,1 @@
-"""Sweeps on more than one machine."""
+"""Ray itself: start a local one or a node, join a cluster, and check its nodes."""

@@ -1,31 +1,35 @@
-"""Getting into someone's cluster: its address and its token."""
+"""Connect to an existing Ray cluster: check its address, and authenticate with its token."""
 
 import logging
 import os
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from trainables.errors import UserError
-from tuner.cluster.local_ray import discreet
+from tuner.cluster.local_ray import private_settings
 
 REFUSED = "The cluster at {address} needs its own token. Set RAY_AUTH_TOKEN, or RAY_AUTH_TOKEN_PATH."
 _GCS_PORT = 6379
 
 
+def default_token_file() -> Path:
+    return Path.home() / ".ray" / "auth_token"
+
+
 @contextmanager
 def authenticated() -> Iterator[None]:
-    """Ray sends a token only in token mode, and having one says well enough that it is wanted."""
+    """Switch on Ray's token mode if the user has a token, since Ray sends one only in that mode."""
     path = os.environ.get("RAY_AUTH_TOKEN_PATH")
     # Ray aborts the process over a token file that it cannot read.
     if path and not os.environ.get("RAY_AUTH_TOKEN") and not _holds_text(Path(path)):
         raise UserError(f"RAY_AUTH_TOKEN_PATH is {path}, which is missing or empty. Give the token's file.")
-    has_token = path or os.environ.get("RAY_AUTH_TOKEN") or _holds_text(Path.home() / ".ray" / "auth_token")
+    has_token = path or os.environ.get("RAY_AUTH_TOKEN") or _holds_text(default_token_file())
     mode = os.environ.get("RAY_AUTH_MODE") or ("token" if has_token else "disabled")
     # A driver takes its address from its node, so it works on any cluster with multi-node support off.
-    with discreet({"RAY_AUTH_MODE": mode}):
+    with private_settings({"RAY_AUTH_MODE": mode}):
         yield
 
 
@@ -39,7 +43,7 @@ def attached(address: str) -> Iterator[None]:
         )
     if address != "auto":
         address = _reachable(address)
-    with authenticated():
+    with authenticated(), ExitStack() as cleanup:
         import ray
         from ray.exceptions import AuthenticationError
 
@@ -47,25 +51,21 @@ def attached(address: str) -> Iterator[None]:
             raise UserError(
                 "This program is already connected to Ray. Leave out `address` to use that cluster."
             )
+        cleanup.callback(ray.shutdown)
         try:
-            try:
-                ray.init(address=address, log_to_driver=False, logging_level=logging.CRITICAL)
-            except AuthenticationError:
-                raise UserError(REFUSED.format(address=address)) from None
-            except (ConnectionError, RuntimeError, ValueError) as error:
-                raise UserError(
-                    f"Cannot join the cluster at {address}: {str(error).strip()}\n`run --address` needs a "
-                    "node "
-                    "of the cluster on this machine, with the same Ray and Python. Otherwise use `d2p2 "
-                    "submit`."
-                ) from None
-            yield
-        finally:
-            ray.shutdown()
+            ray.init(address=address, log_to_driver=False, logging_level=logging.CRITICAL)
+        except AuthenticationError:
+            raise UserError(REFUSED.format(address=address)) from None
+        except (ConnectionError, RuntimeError, ValueError) as error:
+            raise UserError(
+                f"Cannot join the cluster at {address}: {str(error).strip()}\n`run --address` needs a node "
+                "of the cluster on this machine, with the same Ray and Python. Otherwise use `d2p2 submit`."
+            ) from None
+        yield
 
 
 def _reachable(address: str) -> str:
-    """Ray would retry a wrong address for minutes."""
+    """Check that a head answers, and add the default port. Ray would retry a wrong address for minutes."""
     try:
         parts = urlsplit(f"//{address}")
         host, port = parts.hostname or "", parts.port or _GCS_PORT

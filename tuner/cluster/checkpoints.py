@@ -1,4 +1,4 @@
-"""The driver's side of checkpoints: where they go, and that none outlives its trial."""
+"""Choose where a sweep's checkpoints go, and delete each one when its trial ends."""
 
 import re
 import secrets
@@ -14,6 +14,8 @@ from tuner.storage.history import History
 
 
 class Checkpoints:
+    """The driver's handle on the checkpoint store. `chosen` is whether the user named the place."""
+
     def __init__(self, folder: Path, options: ClusterOptions, history: History) -> None:
         root, self._history = options.checkpoint_root, history
         self.chosen = root is not None

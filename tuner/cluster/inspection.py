@@ -1,11 +1,11 @@
-"""Checks on each node before it is counted on: the same code, the same rows, and a way to the checkpoints."""
+"""Check each node before it gets trials: it must have the driver's code, and load the same rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError, WorkerCrashedError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from trainables.config.task import Task
@@ -60,7 +60,7 @@ class _Check:
 
 
 class Inspector:
-    """Checks run side by side, and `poll` never waits for them longer than it is told to."""
+    """Checks nodes in parallel: first their versions, then their data. `passed` has the ids of the fit."""
 
     def __init__(self, context: Context, task: Task, fingerprint: str | None, *, gpus: bool) -> None:
         self._job, self._gpus = (context, task, fingerprint), gpus
@@ -88,9 +88,8 @@ class Inspector:
                     "what the driver has."
                 ) from None
             except RayError as error:
-                if any(n["Alive"] and n["NodeID"] == waiting[answer] for n in ray.nodes()) and _crashed(
-                    error
-                ):
+                alive = any(node["Alive"] and node["NodeID"] == waiting[answer] for node in ray.nodes())
+                if alive and isinstance(error, WorkerCrashedError | OutOfMemoryError):
                     raise UserError(
                         f"The process that loads the data on the node {name_of(check.node)} keeps dying. "
                         "Check that node's memory."
@@ -121,7 +120,3 @@ class Inspector:
             )
         else:
             self.passed.add(key)
-
-
-def _crashed(error: RayError) -> bool:
-    return isinstance(error, ray.exceptions.WorkerCrashedError | ray.exceptions.OutOfMemoryError)

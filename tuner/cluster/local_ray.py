@@ -27,6 +27,7 @@ _LONGEST_TEMP = 20
 
 @contextmanager
 def environment(values: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for the length of the block."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
@@ -39,8 +40,17 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def no_metadata_home(folder: str) -> dict[str, str]:
+    """Prepare a home folder for Ray's processes, and return the variables that select it.
+
+    Even with statistics off, Ray asks cloud metadata services where it runs, unless its home has this file.
+    """
+    Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
+    return {"HOME": folder, "PYTHONUSERBASE": site.getuserbase()}
+
+
 @contextmanager
-def discreet(auth: Mapping[str, str]) -> Iterator[None]:
+def private_settings(auth: Mapping[str, str]) -> Iterator[None]:
     """Ray in this process reports nothing, probes for no address, and authenticates as `auth` says."""
     with ExitStack() as stack:
         stack.callback(_forget_token)
@@ -71,12 +81,10 @@ def connected() -> Iterator[dict[str, str]]:
             tempfile.TemporaryDirectory(prefix="d2p2", dir=parent, ignore_cleanup_errors=True)
         )
         # The token keeps the machine's other users from running code through the loopback ports.
-        stack.enter_context(discreet({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}))
-        # Even with statistics off, Ray asks cloud metadata services where it runs, unless it finds this
-        # file in the home folder. Trials get the real home back, for their caches.
-        Path(scratch, "ray_bootstrap_config.yaml").write_text("{}")
+        auth = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+        stack.enter_context(private_settings(auth))
         stack.callback(ray.shutdown)
-        with environment({"HOME": scratch, "PYTHONUSERBASE": site.getuserbase()}), _lean(), _explained():
+        with environment(no_metadata_home(scratch)), _without_extra_processes(), _slow_start_explained():
             ray.init(
                 address="local",
                 include_dashboard=False,
@@ -85,12 +93,12 @@ def connected() -> Iterator[dict[str, str]]:
                 object_store_memory=100 * 2**20,  # trials load their own data, and send only scores
                 _temp_dir=scratch,
             )
-        yield {"HOME": str(Path.home())}
+        yield {"HOME": str(Path.home())}  # trials get the real home back, for their caches
 
 
 @contextmanager
 def silenced(announcements: TextIO) -> Iterator[None]:
-    """What goes wrong in a trial is ours to report, and not for Ray's log."""
+    """Silence Ray's logs and warnings, since the sweep reports a trial's errors itself."""
     loggers = [logging.getLogger(name) for name in ("ray", "ray.tune", "ray.train", "ray.air")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -106,7 +114,7 @@ def silenced(announcements: TextIO) -> Iterator[None]:
 
 
 @contextmanager
-def _lean() -> Iterator[None]:
+def _without_extra_processes() -> Iterator[None]:
     """Leave out three processes that a sweep on one machine never uses. `ray.init` has no option for it."""
     from ray._private.node import Node
 
@@ -119,7 +127,7 @@ def _lean() -> Iterator[None]:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _slow_start_explained() -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from trainables.errors import UserError
 from tuner.cluster import addresses, process_tree
+from tuner.cluster.access import default_token_file
 from tuner.cluster.local_ray import TOO_SLOW
-from tuner.cluster.start_hook import SETTINGS, default_token_file
+from tuner.cluster.start_hook import SETTINGS
 from tuner.formatting import printable
 
 # With -P, a tuner.py in the working folder cannot shadow the hook.
@@ -20,7 +21,7 @@ _START += ("--log-style=pretty", "--log-color=false")
 _ANY_PORT = ("--dashboard-agent-listen-port=0", "--min-worker-port=0", "--max-worker-port=0")
 _DEFAULTS = {"AUTOSCALER_METRIC_PORT": "0", "DASHBOARD_METRIC_PORT": "0"}
 # Ray's options that would undo what was checked here, and ours for each.
-_OURS = {
+_OUR_OPTIONS = {
     "--head": "--head",
     "--address": "--address",
     "--node-ip-address": "--host",
@@ -34,6 +35,7 @@ _RETRIES = 2
 
 
 def head(host: str, port: int, jobs_port: int, arguments: Sequence[str]) -> int:
+    """Run a head node until it stops, and return the exit status."""
     env = _checked_environment(arguments)
     host = addresses.own(host)
     address = addresses.of_head(host)
@@ -48,6 +50,7 @@ def head(host: str, port: int, jobs_port: int, arguments: Sequence[str]) -> int:
 
 
 def worker(host: str, head_address: str, wait: float, arguments: Sequence[str]) -> int:
+    """Wait for the head, run a worker node until it stops, and return the exit status."""
     env = _checked_environment(arguments)
     name, port = addresses.split(head_address)
     found, address = addresses.wait_for_head(name, port, addresses.own(host), wait)
@@ -59,8 +62,8 @@ def worker(host: str, head_address: str, wait: float, arguments: Sequence[str]) 
 
 def _checked_environment(arguments: Sequence[str]) -> dict[str, str]:
     for argument in arguments:
-        if (name := argument.partition("=")[0]) in _OURS:
-            raise UserError(f"{name} cannot be passed on to Ray. Use {_OURS[name]}, before the `--`.")
+        if (name := argument.partition("=")[0]) in _OUR_OPTIONS:
+            raise UserError(f"{name} cannot be passed on to Ray. Use {_OUR_OPTIONS[name]}, before the `--`.")
     _require_token()
     # Jobs run `python -m tuner`, which must be this installation's.
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
@@ -83,16 +86,16 @@ def _require_token() -> None:
 
 def _run(arguments: Sequence[str], env: dict[str, str], ready: str) -> int:
     """The exit status of a node that ended by itself. Ctrl-C and SIGTERM raise KeyboardInterrupt."""
-    status, said = _until_it_ends(arguments, env, ready)
+    status, output = _until_it_ends(arguments, env, ready)
     for _ in range(_RETRIES):
-        if TOO_SLOW in said:
+        if TOO_SLOW in output:
             print("Ray gave up on a slow start. Starting it again.", file=sys.stderr, flush=True)
-            status, said = _until_it_ends(arguments, env, ready)
-    if "AuthenticationError" in said:
+            status, output = _until_it_ends(arguments, env, ready)
+    if "AuthenticationError" in output:
         raise UserError("The head refused this node's token. Give every node the same one.")
-    if status == 2 and "Error: " in said:
-        raise UserError(f"`ray start` refused its arguments: {said.rpartition('Error: ')[2].strip()}")
-    print(f"{said}The node stopped: Ray ended with status {status}.", file=sys.stderr)
+    if status == 2 and "Error: " in output:
+        raise UserError(f"`ray start` refused its arguments: {output.rpartition('Error: ')[2].strip()}")
+    print(f"{output}The node stopped: Ray ended with status {status}.", file=sys.stderr)
     return 1
 
 

@@ -1,4 +1,4 @@
-"""Where and how widely a sweep runs. None of it can change a result, so none of it is in the sweep file."""
+"""The options for where a sweep runs. None can change a result, so none is in the sweep file."""
 
 import os
 import re
@@ -38,9 +38,9 @@ class ClusterOptions:
     @property
     def checkpoint_root(self) -> str | None:
         where = self._checkpoints
-        if not where or where.startswith(S3):
-            return where and where.rstrip("/")
-        return os.path.abspath(os.path.expanduser(where))
+        if not where:
+            return None
+        return where.rstrip("/") if where.startswith(S3) else os.path.abspath(os.path.expanduser(where))
 
     @property
     def _checkpoints(self) -> str | None:
@@ -56,7 +56,9 @@ class ClusterOptions:
     def resume_hint(self, folder: Path) -> str:
         if self.shipment:
             return "submit the sweep again"
-        words = ["d2p2", "run", "--out", str(folder), *["--autoscale"] * self.autoscale]
+        words = ["d2p2", "run", "--out", str(folder)]
+        if self.autoscale:
+            words.append("--autoscale")
         for flag in ("address", "checkpoints", "parallel"):
             if value := getattr(self, flag):
                 words += [f"--{flag}", str(value)]

@@ -1,4 +1,4 @@
-"""Which of the user's files go with a sweep to other machines."""
+"""Choose which of the user's files are sent with a sweep to other machines."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +14,7 @@ def bundle_for(sweep: SweepFile, *, for_driver: bool = False) -> Bundle:
 
 
 def named_paths(sweep: SweepFile) -> list[Path]:
+    """Every path that the sweep file names: data, code, `files` and `warm_start`."""
     found: list[Path] = []
 
     def note(path: Path) -> Path:

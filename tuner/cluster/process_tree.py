@@ -1,4 +1,4 @@
-"""A command and all that it starts, ended together, and by their ids: `ray stop` ends others' nodes too."""
+"""Run a command, and end it with all its descendants, by id: `ray stop` would end others' nodes too."""
 
 import ctypes
 import os

@@ -1,4 +1,4 @@
-"""What each trial is given, and how many then run at once."""
+"""Choose the CPUs and GPUs of each trial, and count how many trials fit on the nodes."""
 
 import math
 from collections import Counter
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from search_spaces.sweep_file import Resources
 from trainables.errors import UserError
+from tuner.formatting import counted
 
 Node = Mapping[str, float]
 
@@ -16,7 +17,7 @@ _TRIALS_PER_GPU = 4
 def request(
     wanted: Resources, nodes: Sequence[Node], *, trials: float = math.inf, autoscale: bool = False
 ) -> dict[str, float]:
-    """`trials` is the most that could ever run at once."""
+    """The resources that each trial asks Ray for. `trials` is the most that could ever run at once."""
     with_gpus = [node for node in nodes if node.get("GPU") and node.get("CPU") and wanted.gpu != 0]
     cpus_per_gpu = min((node["CPU"] / node["GPU"] for node in with_gpus), default=1.0)
     # A node with more GPUs than CPUs must split its CPUs, or leave GPUs idle.
@@ -28,7 +29,7 @@ def request(
     asked = {"CPU": cpu, "GPU": gpu} if gpu else {"CPU": cpu}
     if not autoscale and not capacity(asked, nodes):
         kinds = Counter(described({"CPU": node.get("CPU", 0), "GPU": node.get("GPU", 0)}) for node in nodes)
-        has = "; ".join(f"{count} node{'s' * (count > 1)} with {kind}" for kind, count in kinds.items())
+        has = "; ".join(f"{counted(count, 'node')} with {kind}" for kind, count in kinds.items())
         raise UserError(
             f"Each trial asks for {described(asked)}, but the cluster has {has}. Lower `resources`, or "
             "pass --autoscale to wait for such a node."
@@ -39,16 +40,16 @@ def request(
 def capacity(asked: Node, nodes: Sequence[Node]) -> int:
     def fits(node: Node) -> int:
         by_cpu = int(node.get("CPU", 0) / asked["CPU"] + 1e-9)
-        # A share of a GPU cannot straddle two.
-        return (
-            min(by_cpu, int(node.get("GPU", 0)) * int(1 / asked["GPU"] + 1e-9)) if "GPU" in asked else by_cpu
-        )
+        if "GPU" not in asked:
+            return by_cpu
+        per_gpu = int(1 / asked["GPU"] + 1e-9)  # a share of a GPU cannot straddle two
+        return min(by_cpu, int(node.get("GPU", 0)) * per_gpu)
 
     return sum(map(fits, nodes))
 
 
 def described(amounts: Node) -> str:
-    return " and ".join(f"{amount:g} {name}{'s' * (amount != 1)}" for name, amount in amounts.items())
+    return " and ".join(f"{amount:g} {name}{'' if amount == 1 else 's'}" for name, amount in amounts.items())
 
 
 def _hundredths(share: float) -> float:

@@ -1,4 +1,4 @@
-"""A sweep's time on Ray: which nodes can take its trials, as they come and go."""
+"""Connect to a Ray cluster and track which nodes can run trials."""
 
 import time
 from collections.abc import Iterator
@@ -19,12 +19,15 @@ from tuner.cluster.options import AUTOSCALED_TRIALS, READY, ClusterOptions
 from tuner.cluster.packing import bundle_for
 from tuner.cluster.signals import terminable
 from tuner.console import Progress
+from tuner.formatting import counted
 from tuner.storage.manifest import Manifest
 
-_SECONDS_BETWEEN_LOOKS = 1.0
+_REFRESH_SECONDS = 1.0
 
 
 class Cluster:
+    """The nodes that have passed their checks, and the resources that each trial asks them for."""
+
     def __init__(
         self, manifest: Manifest, options: ClusterOptions, context: Context, progress: Progress
     ) -> None:
@@ -43,16 +46,16 @@ class Cluster:
         if options.address is None:  # the driver has just loaded the same data on the same machine
             self._inspector.passed.add(ray.get_runtime_context().get_node_id())
         self.nodes: list[dict[str, Any]] = []  # those that can take trials now
-        self._look()
+        self._refresh_nodes()
         while self._inspector.busy:
             self._inspector.poll(1)
-        self._look()
+        self._refresh_nodes()
 
     def slots(self) -> int:
         """How many trials to have running, or waiting for a node. An unfit node is a UserError."""
-        if time.monotonic() - self._looked >= _SECONDS_BETWEEN_LOOKS:
+        if time.monotonic() - self._refreshed_at >= _REFRESH_SECONDS:
             before = len(self.nodes)
-            self._look()
+            self._refresh_nodes()
             if len(self.nodes) != before:
                 self._progress.say(f"A node has {'joined' if len(self.nodes) > before else 'gone'}. {self}")
         if self._autoscale and self._most:
@@ -63,20 +66,17 @@ class Cluster:
     def __str__(self) -> str:
         if not self.nodes:
             return f"{READY} 0 trials. Waiting for a node with {resources.described(self.request)}."
-        trials, nodes = self._room, len(self.nodes)
-        return (
-            f"{READY} {trials} trial{'s' * (trials > 1)} at once on {nodes} node{'s' * (nodes > 1)}, each "
-            f"with {resources.described(self.request)}."
-        )
+        room = f"{counted(self._room, 'trial')} at once on {counted(len(self.nodes), 'node')}"
+        return f"{READY} {room}, each with {resources.described(self.request)}."
 
-    def _look(self) -> None:
+    def _refresh_nodes(self) -> None:
         fitting = [node for node in _alive() if resources.capacity(self.request, [node["Resources"]])]
         self._inspector.poll()
         for node in fitting:
             self._inspector.examine(node)
         self.nodes = [node for node in fitting if node["NodeID"] in self._inspector.passed]
         room = resources.capacity(self.request, [node["Resources"] for node in self.nodes])
-        self._room, self._looked = min(room, self._most or room), time.monotonic()
+        self._room, self._refreshed_at = min(room, self._most or room), time.monotonic()
 
 
 @contextmanager
@@ -103,12 +103,10 @@ def joined(
 
 
 def _context_with_files(manifest: Manifest, options: ClusterOptions) -> Context:
-    bundle = options.shipment[0] if options.shipment else bundle_for(manifest.sweep)
+    bundle, archive = options.shipment or (bundle_for(manifest.sweep), None)
     if not bundle.roots:
         return Context()
-    return Context(
-        {}, bundle, ray.put(options.shipment[1].read_bytes() if options.shipment else bundle.archive())
-    )
+    return Context({}, bundle, ray.put(archive.read_bytes() if archive else bundle.archive()))
 
 
 def _check_reach(checkpoints: Checkpoints, nodes: list[dict[str, Any]], progress: Progress) -> None:

@@ -1,4 +1,4 @@
-"""SIGTERM, which schedulers and containers send, ends a sweep as cleanly as Ctrl-C does."""
+"""Treat SIGTERM, which schedulers and containers send, as Ctrl-C, so that a sweep ends cleanly."""
 
 import signal
 import threading

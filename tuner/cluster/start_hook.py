@@ -5,13 +5,12 @@
 
 import os
 import secrets
-import site
 import sys
 import tempfile
-from pathlib import Path
 from typing import Any
 
-from tuner.cluster.local_ray import environment
+from tuner.cluster.access import default_token_file
+from tuner.cluster.local_ray import environment, no_metadata_home
 
 SETTINGS = {
     "RAY_START_HOOK": f"{__name__}.make_private",
@@ -54,23 +53,16 @@ def _name_sockets_at_random() -> None:
 
 
 def _give_the_dashboard_its_own_home() -> None:
-    """Even with statistics off, Ray's dashboard asks cloud metadata services where it runs, unless it finds
-    ~/ray_bootstrap_config.yaml. Every other process, trials and jobs among them, keeps the real home."""
+    """Keep Ray's dashboard from cloud metadata services. Trials and jobs keep the real home."""
     from ray._private.node import Node
 
     start = Node.start_api_server
 
     def start_away_from_home(self: Node, **arguments: Any) -> None:
-        home = tempfile.mkdtemp(prefix="home", dir=self.get_session_dir_path())
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-        away = {"HOME": home, "PYTHONUSERBASE": site.getuserbase()}
+        away = no_metadata_home(tempfile.mkdtemp(prefix="home", dir=self.get_session_dir_path()))
         if not os.environ.get("RAY_AUTH_TOKEN_PATH") and default_token_file().exists():
             away["RAY_AUTH_TOKEN_PATH"] = str(default_token_file())
         with environment(away):
             start(self, **arguments)
 
     Node.start_api_server = start_away_from_home  # type: ignore[method-assign]
-
-
-def default_token_file() -> Path:
-    return Path.home() / ".ray" / "auth_token"

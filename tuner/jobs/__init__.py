@@ -1,1 +1,1 @@
-"""Sweeps that run on a cluster by themselves, through the Jobs API of Ray."""
+"""Run sweeps on a cluster in the background, through Ray's Jobs API."""

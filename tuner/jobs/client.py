@@ -1,4 +1,4 @@
-"""A cluster's job server, with errors that a user can act on."""
+"""A client of Ray's job server, with errors that a user can act on."""
 
 import logging
 import time
@@ -16,7 +16,10 @@ from tuner.cluster.local_ray import environment
 _PORT = 8265
 _SECONDS_TO_ANSWER = 20
 # Ray's own lines at the top of every job's log.
-_NOISE = ("Runtime env is setting up", "Running entrypoint for job")
+_RAY_PREAMBLE = ("Runtime env is setting up", "Running entrypoint for job")
+_NOT_INSTALLED = (
+    "The head's `python` has no d2p2-tune. Install it on every node, in the Python that runs Ray."
+)
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,14 @@ class Job:
     def over(self) -> bool:
         return self.state not in ("pending", "running")
 
+    @property
+    def state_text(self) -> str:
+        return {"pending": "starting", "succeeded": "finished"}.get(self.state, self.state)
+
 
 class Jobs:
+    """Starts, finds and stops the jobs of d2p2 on one cluster. Get one from `job_server`."""
+
     def __init__(self, client: Any, url: str) -> None:
         self._client, self.url = client, url
 
@@ -54,9 +63,8 @@ class Jobs:
 
     def sweeps(self) -> list[Job]:
         """Oldest first."""
-        ours = [
-            job for job in self._client.list_jobs() if job.submission_id and "d2p2" in (job.metadata or {})
-        ]
+        listed = self._client.list_jobs()
+        ours = [job for job in listed if job.submission_id and "d2p2" in (job.metadata or {})]
         return [_job(job) for job in sorted(ours, key=lambda job: job.start_time or 0)]
 
     def latest(self) -> list[Job]:
@@ -83,7 +91,7 @@ class Jobs:
     def log(self, job: Job) -> list[str]:
         """Its whole lines."""
         *lines, _ = self._client.get_job_logs(job.id).split("\n")
-        return [line for line in lines if not any(noise in line for noise in _NOISE)]
+        return [line for line in lines if not any(text in line for text in _RAY_PREAMBLE)]
 
     def stop(self, job: Job) -> Job:
         self._client.stop_job(job.id)
@@ -103,12 +111,10 @@ class Jobs:
         lines = self.log(job)
         text = "\n".join(lines)
         if "No module named tuner" in text or "python: not found" in text or "python: command not" in text:
-            return (
-                "The head's `python` has no d2p2-tune. Install it on every node, in the Python that runs Ray."
-            )
-        said = [number for number, line in enumerate(lines) if line.startswith("Error: ")]
-        if said:
-            return "\n".join(lines[said[-1] :]).removeprefix("Error: ")
+            return _NOT_INSTALLED
+        error_lines = [number for number, line in enumerate(lines) if line.startswith("Error: ")]
+        if error_lines:
+            return "\n".join(lines[error_lines[-1] :]).removeprefix("Error: ")
         return "\n".join([job.message.partition("\n")[0], *lines[-10:]])
 
 
@@ -133,8 +139,7 @@ def job_server(address: str | None) -> Iterator[Jobs]:
         except (ConnectionError, requests.RequestException):
             raise UserError(
                 f"No Ray job server answers at {url}. Give the head's dashboard, usually on port {_PORT}, "
-                "and "
-                "check that the head and any tunnel to it are up. Sweeps that are running there go on."
+                "and check that the head and any tunnel to it are up. Sweeps that are running there go on."
             ) from None
         except RuntimeError as error:
             raise UserError(f"The job server at {url} refused: {str(error).strip()[-600:]}") from None
@@ -156,7 +161,8 @@ def _url(address: str | None) -> str:
 
 
 def _job(details: Any) -> Job:
-    notes = details.metadata or {}
+    metadata = details.metadata or {}
     state = details.status.value.lower()
-    name, out, resumable = notes.get("d2p2", ""), notes.get("out", ""), notes.get("search") != "private"
+    name, out = metadata.get("d2p2", ""), metadata.get("out", "")
+    resumable = metadata.get("search") != "private"
     return Job(details.submission_id, name, out, state, details.message or "", resumable)

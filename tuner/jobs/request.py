@@ -1,4 +1,4 @@
-"""What a job is told to do: the files of its working folder, written on one machine and read on the head."""
+"""The request file in a job's working folder: written by the client, and read on the head."""
 
 import json
 import os

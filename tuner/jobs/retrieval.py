@@ -1,4 +1,4 @@
-"""Bringing a sweep's folder home. A job server gives out nothing but logs, so a job prints it as a zip."""
+"""Copy a sweep's folder from the head. A job server gives out only logs, so a job prints it as a zip."""
 
 import base64
 import io
@@ -46,12 +46,9 @@ def print_packed() -> None:
         hint = did_you_mean(folder.name, others) if others else "See `d2p2 status`."
         raise UserError(f"The head has no sweep in {folder}. {hint}")
     buffer = io.BytesIO()
+    paths = [folder / manifest.FILE, folder / ledger.FILE, *sorted(folder.glob(f"{folders.MODEL}/*"))]
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for path in (
-            folder / manifest.FILE,
-            folder / ledger.FILE,
-            *sorted(folder.glob(f"{folders.MODEL}/*")),
-        ):
+        for path in paths:
             if path.is_file():
                 content = path.read_bytes()
                 whole = content[: content.rfind(b"\n") + 1] if path.name == ledger.FILE else content
@@ -70,11 +67,10 @@ def unpack(archive: zipfile.ZipFile, folder: Path) -> None:
         manifest.Manifest.read(Path(staging))  # a newer format is refused before it replaces anything
         files = [path.relative_to(staging) for path in Path(staging).rglob("*") if path.is_file()]
         replaced = [name for name in files if (folder / name).exists() and name.parts[0] == folders.MODEL]
-        if not theirs.startswith(ours) or any(
-            (folder / name).read_bytes() != Path(staging, name).read_bytes() for name in replaced
-        ):
+        differs = any((folder / name).read_bytes() != Path(staging, name).read_bytes() for name in replaced)
+        if differs or not theirs.startswith(ours):
             raise UserError(f"{folder} holds results that the cluster's sweep lacks. Choose another --out.")
-        # The manifest first: a folder that has a ledger without one is nobody's.
+        # The manifest first: a ledger without one would not be recognised as a sweep.
         for name in sorted(files, key=lambda name: str(name) != manifest.FILE):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             os.replace(Path(staging, name), folder / name)

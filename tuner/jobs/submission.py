@@ -1,4 +1,4 @@
-"""Handing a sweep to a cluster, and taking it up on the head."""
+"""Submit a sweep as a Ray job, and read the request on the head."""
 
 import json
 import os
@@ -29,8 +29,8 @@ def submit(jobs: Jobs, sweep: SweepFile, bundle: Bundle, out: str, options: Clus
     with tempfile.TemporaryDirectory() as files:
         Path(files, BUNDLE).write_bytes(bundle.archive())
         write_request(Path(files), sweep=sweep.written(), out=out, cargo=asdict(bundle), site=asdict(options))
-        notes = {"d2p2": name, "out": out, "search": sweep.search}
-        return jobs.start(f"d2p2-{secrets.token_hex(5)}", "job-run", Path(files), notes)
+        metadata = {"d2p2": name, "out": out, "search": sweep.search}
+        return jobs.start(f"d2p2-{secrets.token_hex(5)}", "job-run", Path(files), metadata)
 
 
 def await_checks(jobs: Jobs, job: Job, seconds: float) -> tuple[Job, list[str]]:

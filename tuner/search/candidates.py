@@ -1,4 +1,4 @@
-"""Configs worth ranking: from the priors, from near the best so far, and from Optuna's TPE."""
+"""Generate candidate configs: from priors, from near the best so far, and from Optuna's TPE."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from search_spaces.entries import Choice, Entry, Range
 from search_spaces.space import Space, distribution, ends, scalar
 from tuner.search.coordinates import Coordinates, Point, is_ordered, nearest
 
-DRIFT = 0.2
+DRIFT = 0.2  # the usual drift of a good config; coordinates.py defines drift
 _DRIFT_SPAN = 5  # a sampler draws within this factor of the best drift so far
 _SOLVED = ("epsilon", "sigma", "lr")
 # Where good values usually lie, as a share of the range. Other settings are drawn uniformly.
@@ -29,9 +29,8 @@ class Candidates:
 
         def pick(name: str, entry: Entry) -> Any:
             if name == "batch_size":
-                return nearest(
-                    entry, self._jitter(self._coordinates.batch_size_for(_USUAL_STEPS), 3 * spread)
-                )
+                usual_size = self._coordinates.batch_size_for(_USUAL_STEPS)
+                return nearest(entry, self._jitter(usual_size, 3 * spread))
             if name in _USUAL_SHARE:
                 return self._around(entry, _USUAL_SHARE[name], spread)
             return method if name == "method" else self._around(entry, self._rng.random(), 0)
@@ -51,9 +50,8 @@ class Candidates:
                 return nearest(entry, parent.params[name])
             return self._around(entry, self._rng.random(), 0)
 
-        return self._coordinates.realise(
-            self._space.point(pick), epsilon, self._jitter(parent.drift, 2 * spread)
-        )
+        params = self._space.point(pick)
+        return self._coordinates.realise(params, epsilon, self._jitter(parent.drift, 2 * spread))
 
     def sampled(
         self,

@@ -34,6 +34,8 @@ class Point:
 
 
 class Coordinates:
+    """Converts between a config and its ε and drift, by fast estimates and not by the accountant."""
+
     def __init__(self, manifest: Manifest, space: Space) -> None:
         self._space, self._sweep, self._facts = space, manifest.sweep, manifest.facts
         self._others = [name for name in space.searched if name not in _DERIVED]

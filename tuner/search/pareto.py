@@ -7,7 +7,7 @@ at its own ε. One surrogate learns the lag from all budgets and methods at once
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,20 +16,21 @@ from scipy.spatial.distance import cdist
 
 from search_spaces.entries import Choice
 from search_spaces.space import Params, Space, ends
-from tuner.search.acquisition import Acquisition
+from tuner.search.acquisition import Acquisition, Array, Surrogate
 from tuner.search.candidates import DRIFT, Candidates
 from tuner.search.coordinates import Coordinates, Point
 from tuner.search.pruning import Forecaster
 from tuner.search.staircase import Staircase, round_budgets, window_grid
-from tuner.search.surrogate import Array, Surrogate
 from tuner.storage.history import Row, Trial
 from tuner.storage.manifest import Manifest
 
 # The first trials: (where in the window, the multiple of the usual drift).
 _OPENING = ((1.0, 1.0), (0.0, 1.0), (0.5, 2.5), (0.5, 0.4))
-_EXPLOITING_TRIALS = 8
+_EXPLOITING_TRIALS = 8  # after these, TPE proposes one trial in every `_TRIALS_PER_EXPLORATION`
 _TRIALS_PER_EXPLORATION = 3
-_MOST_OBSERVATIONS = 160
+_MOST_OBSERVATIONS = 160  # half the best and half the latest: fitting the surrogate costs their cube
+# A forecast score is trusted less than a measured one, and one from another sweep less still.
+_FORECAST_NOISE, _WARM_START_NOISE = 2.0, 4.0
 
 # From this many trials on, each costs the same however many have ended or are running: one fit of the
 # surrogate chooses a round of them, and the trials that are neither recent nor among the best are forgotten.
@@ -44,7 +45,7 @@ _ALIKE = 0.06
 class Outcome(NamedTuple):
     point: Point
     final: float | None  # the score that the trial ended on, or would likely have
-    doubt: float
+    noise: float  # relative to that of a complete trial's score
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,13 @@ class Evidence:
 
     points: list[Point]
     merit: Array
-    doubt: Array
+    noise: Array
     unit: float  # the lag at which that scale turns from linear to logarithmic
 
 
 class ParetoSearch:
+    """Bayesian optimisation of one front, over the methods in `space`. `lessons` are from `warm_start`."""
+
     def __init__(self, manifest: Manifest, space: Space, lessons: Sequence[dict[str, Any]] = ()) -> None:
         self._sweep, self.space = manifest.sweep, space
         self._private = space.methods != ("sgd",)
@@ -86,22 +89,17 @@ class ParetoSearch:
         self._running[trial.number] = point, self._coordinates.vector(point)
 
     def scored(self, trial: Trial, row: Row) -> None:
-        # The ceiling has no ε, so all its epochs compete at one budget.
+        # The non-private baseline has no ε, so all its epochs compete at one budget.
         epsilon = row.epsilon if self._private else self._sweep.window[1]
         self._front.add(epsilon, row.score(self._sweep.metric), (trial.number, row.epoch))
 
     def ended(self, trial: Trial) -> None:
         self._forecaster.learn(trial)
-        sound = trial.status in ("complete", "pruned")
         point, _ = self._running.pop(trial.number)
-        self._outcomes.append(
-            Outcome(
-                Point(point.params, trial.last_epsilon or point.epsilon, point.drift),
-                self._forecaster.final(trial) if sound else None,
-                1.0 if trial.status == "complete" else 2.0,
-            )
-        )
-        if trial.status == "diverged" and any(number == trial.number for number, _ in self._front.sources):
+        point = replace(point, epsilon=trial.last_epsilon or point.epsilon)
+        final = self._forecaster.final(trial) if trial.status in ("complete", "pruned") else None
+        self._outcomes.append(Outcome(point, final, 1.0 if trial.status == "complete" else _FORECAST_NOISE))
+        if trial.status == "diverged" and self._front.holds(trial):
             self._front = Staircase()
             for other in self._trials:
                 for row in other.rows if other.status != "diverged" else ():
@@ -117,8 +115,8 @@ class ParetoSearch:
         if trial.status != "running":
             self.ended(trial)
 
-    def hopeless(self, trial: Trial) -> bool:
-        return self._forecaster.hopeless(trial, self._front)
+    def should_prune(self, trial: Trial) -> bool:
+        return self._forecaster.should_prune(trial, self._front)
 
     def proposals(self, rng: np.random.Generator) -> Iterator[Params]:
         """Points to try next, the most promising first."""
@@ -146,13 +144,13 @@ class ParetoSearch:
         unit = max(float(np.nanquantile(np.abs(lags), 0.5)), rise / 20, 1e-3)
         merit = -np.arcsinh(lags / unit)
         merit = np.nan_to_num(merit, nan=min(np.nanmin(merit), -3.0))
-        doubt = np.array([outcome.doubt for outcome in self._outcomes])
+        noise = np.array([outcome.noise for outcome in self._outcomes])
         order = np.argsort(-merit, kind="stable")
         if len(order) > _MOST_OBSERVATIONS:
             half = _MOST_OBSERVATIONS // 2
             rest = order[half:]
             order = np.concatenate([order[:half], rest[rest >= np.sort(rest)[-half]]])
-        return Evidence([points[i] for i in order], merit[order], doubt[order], unit)
+        return Evidence([points[i] for i in order], merit[order], noise[order], unit)
 
     def _lags(self) -> Array:
         """NaN for a trial that ended with no score."""
@@ -180,22 +178,21 @@ class ParetoSearch:
         spreads = np.linspace(0.05 if turn < len(_OPENING) else 0.3, 0.6, 32)
         points = [candidates.usual(method, epsilon, DRIFT * multiple, spread) for spread in spreads]
         if self._lessons and turn < len(_OPENING):
-            ranked = sorted(
-                self._lessons, key=lambda seen: abs(math.log(seen[0].epsilon / epsilon)) - seen[1]
-            )
+            # Nearest in ε and highest in merit first.
+            ranked = sorted(self._lessons, key=lambda s: abs(math.log(s[0].epsilon / epsilon)) - s[1])
             points = [candidates.near(point, epsilon, 0) for point, _ in ranked[:8]] + points
         return points
 
     def _pool(self, candidates: Candidates, evidence: Evidence, rng: np.random.Generator) -> list[Point]:
+        """Candidates to rank: some from the priors, and three times as many near the best trials."""
         budgets, methods, parents = self._budgets(), self.space.methods, evidence.points[:6]
 
         def any_of(options: Sequence[Any]) -> Any:
             return options[int(rng.integers(len(options)))]
 
         pool = [candidates.usual(any_of(methods), any_of(budgets), DRIFT, 0.35) for _ in range(24)]
-        return pool + [
-            candidates.near(any_of(parents), any_of(budgets), any_of((0.05, 0.15, 0.3))) for _ in range(72)
-        ]
+        spreads = (0.05, 0.15, 0.3)
+        return pool + [candidates.near(any_of(parents), any_of(budgets), any_of(spreads)) for _ in range(72)]
 
     def _sampled(
         self, candidates: Candidates, evidence: Evidence, rng: np.random.Generator, draws: int = 1
@@ -216,7 +213,8 @@ class ParetoSearch:
         alike = (cdist(vectors, running, "chebyshev") < _ALIKE).any(axis=1)
         chosen: list[int] = []
         for draw in np.split(np.arange(len(guided), len(pool)), draws):
-            for options in (draw, *[np.arange(len(guided))] * (_TRIALS_PER_EXPLORATION - 1)):
+            for turn in range(_TRIALS_PER_EXPLORATION):
+                options = draw if turn == 0 else np.arange(len(guided))
                 ranked = acquisition.ranked(options[~np.isin(options, chosen)])
                 # The first that is like no other; or in a space too small for that, the first of all.
                 chosen.append(int(ranked[alike[ranked].argmin()]))
@@ -225,6 +223,7 @@ class ParetoSearch:
         return [pool[i] for i in chosen]
 
     def _acquisition(self, pool: list[Point], evidence: Evidence) -> Acquisition:
+        """Fit the surrogate, and score the pool with the running trials counted in."""
         pending = list(self._running.values())[-_MOST_PENDING if self.count >= _LONG_SWEEP else 0 :]
         taught = [point for point, _ in self._lessons]
         seen = self._vectors(evidence.points + taught)
@@ -235,8 +234,8 @@ class ParetoSearch:
             return -np.minimum((vectors[:, 0] - seen[: min(3, len(evidence.points)), 0].mean()) ** 2, 4)
 
         merit = np.concatenate([evidence.merit, [merit for _, merit in self._lessons]])
-        doubt = np.concatenate([evidence.doubt, np.full(len(taught), 4.0)])
-        mean, spread = Surrogate(seen, merit - expected(seen), doubt, asked[len(pool) :]).predict(asked)
+        noise = np.concatenate([evidence.noise, np.full(len(taught), _WARM_START_NOISE)])
+        mean, spread = Surrogate(seen, merit - expected(seen), noise, asked[len(pool) :]).predict(asked)
         mean += expected(asked)
         epsilons = np.array([point.epsilon for point in pool] + [point.epsilon for point, _ in pending])
         low, high = self._window

@@ -1,8 +1,8 @@
-"""When to give up on a trial: when even a generous forecast leaves it under the front at its own final ε.
+"""Prune a trial when even a generous forecast leaves it under the front at its own final ε.
 
 A trial is never compared with trials at larger budgets, so low ε is no handicap. Nor is a slow start: the
-forecast is the better of what the trial's own slope promises and what earlier trials still gained, which
-counts for more the further behind it is; and a trial that has yet to move is left alone until half way.
+forecast is the better of the trial's own trend and what earlier trials still gained, which counts for more
+the further behind it is; and a trial that has yet to move is left alone until half way.
 """
 
 import math
@@ -14,39 +14,39 @@ import numpy as np
 from tuner.search.staircase import Staircase
 from tuner.storage.history import Trial
 
-_LEAST_COMPLETE = 3
-_GRACE = 0.2  # of a trial's epochs, and at least two
-_UNMOVED = 0.1  # of the distance from its first score to the front
+_LEAST_COMPLETE = 3  # fewer complete trials say too little about what a trial can still gain
+_CURVES_KEPT = 64  # only the latest, so that a forecast costs the same in a long sweep
+_GRACE = 0.2  # no trial is pruned in this share of its epochs, nor before it has two to give a trend
+_PLATEAU = 0.1  # a trial has yet to move until it covers this share of the way from its start to the front
+_GENEROUS_QUANTILE = 0.75  # of the gains of earlier trials: pruning a winner costs more than running a loser
 _CATCH_UP = 0.6  # a trial twice as far from the best score is expected to gain 2^0.6 times as much
 
 
 class Forecaster:
+    """Forecasts a trial's final score from its learning curve and those of complete trials."""
+
     def __init__(self, metric: str) -> None:
         self._metric = metric
-        self._curves: deque[list[float]] = deque(maxlen=64)
+        self._curves: deque[list[float]] = deque(maxlen=_CURVES_KEPT)
 
     def learn(self, trial: Trial) -> None:
         if trial.status == "complete" and len(curve := self._curve(trial)) > 1:
             self._curves.append(curve)
 
-    def hopeless(self, trial: Trial, front: Staircase) -> bool:
-        curve, last = self._curve(trial), trial.last_epoch or trial.epochs
-        if len(self._curves) < _LEAST_COMPLETE or not max(2, _GRACE * last) <= len(curve) < last:
-            return False
-        if trial.last_epsilon is None:
+    def should_prune(self, trial: Trial, front: Staircase) -> bool:
+        curve, last_epoch = self._curve(trial), trial.last_epoch or trial.epochs
+        prunable = max(2, _GRACE * last_epoch) <= len(curve) < last_epoch
+        if not prunable or len(self._curves) < _LEAST_COMPLETE or trial.last_epsilon is None:
             return False
         goal = front.best(trial.last_epsilon)
-        still = sum(
-            takewhile(bool, (abs(score - curve[0]) <= _UNMOVED * (goal - curve[0]) for score in curve))
-        )
-        if still == len(curve) and 2 * len(curve) < last:
+        tolerance = _PLATEAU * (goal - curve[0])
+        plateau_epochs = len(list(takewhile(lambda score: abs(score - curve[0]) <= tolerance, curve)))
+        if plateau_epochs == len(curve) and len(curve) < last_epoch / 2:
             return False
-        # Once they move, learning curves are close to straight in ln(epoch), or flatter.
-        since = min(max(len(curve) // 2, still), len(curve) - 1)
-        promised = (curve[-1] - curve[since - 1]) * math.log(last / len(curve)) / math.log(len(curve) / since)
-        if max(curve[-2:]) + max(promised, 0) >= goal:
+        recent_best = max(curve[-2:])  # one unlucky epoch is forgiven
+        if recent_best + max(_trend_gain(curve, plateau_epochs, last_epoch), 0) >= goal:
             return False
-        return max(curve[-2:]) + float(np.quantile(self._gains(curve, last), 0.75)) < goal
+        return recent_best + float(np.quantile(self._gains(curve, last_epoch), _GENEROUS_QUANTILE)) < goal
 
     def final(self, trial: Trial) -> float | None:
         """The score that the trial ended on, or would likely have."""
@@ -67,3 +67,13 @@ class Forecaster:
 
     def _curve(self, trial: Trial) -> list[float]:
         return [score for row in trial.rows if (score := row.score(self._metric)) is not None]
+
+
+def _trend_gain(curve: list[float], plateau_epochs: int, last_epoch: int) -> float:
+    """What a trial would gain by its last epoch, at the slope of the later half of its curve.
+
+    Once they leave their first plateau, learning curves are close to straight in ln(epoch), or flatter.
+    """
+    epoch = len(curve)
+    start = min(max(epoch // 2, plateau_epochs), epoch - 1)
+    return (curve[-1] - curve[start - 1]) * math.log(last_epoch / epoch) / math.log(epoch / start)

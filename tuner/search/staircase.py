@@ -1,4 +1,4 @@
-"""A front that grows a point at a time."""
+"""The Pareto front of score against ε, updated a point at a time, and the budgets to judge it at."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -18,18 +18,15 @@ def window_grid(window: tuple[float, float]) -> NDArray[np.float64]:
 
 def round_budgets(window: tuple[float, float]) -> list[float]:
     """The window's ends, and the round numbers between, which are the budgets that people ask for."""
-    rounds = [
-        float(f"{digit}e{power}") for power in range(-3, 3) for digit in (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
-    ]
+    digits = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
+    rounds = [float(f"{digit}e{power}") for power in range(-3, 3) for digit in digits]
     return sorted({*window, *(budget for budget in rounds if window[0] < budget < window[1])})
 
 
 def spread_budgets(window: tuple[float, float], count: int) -> list[float]:
     """Up to `count` round budgets, evenly spread over the window on a log scale."""
-    rounds = round_budgets(window)
-    return sorted(
-        {min(rounds, key=lambda r: abs(math.log(r / wanted))) for wanted in np.geomspace(*window, count)}
-    )
+    rounds, evenly = round_budgets(window), np.geomspace(*window, count)
+    return sorted({min(rounds, key=lambda budget: abs(math.log(budget / wanted))) for wanted in evenly})
 
 
 class Staircase:
@@ -56,6 +53,9 @@ class Staircase:
             return
         beaten = slice(bisect_left(self.epsilons, epsilon), bisect_right(self.scores, score))
         self.epsilons[beaten], self.scores[beaten], self.sources[beaten] = [epsilon], [score], [source]
+
+    def holds(self, trial: Trial) -> bool:
+        return any(number == trial.number for number, _ in self.sources)
 
     def within(self, budget: float) -> int | None:
         """The position of the best point that costs no more than `budget`."""

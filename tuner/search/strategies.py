@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import asdict
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -17,12 +18,15 @@ from tuner.search.pareto import ParetoSearch
 from tuner.storage.history import History, Row, Trial
 from tuner.storage.manifest import Manifest
 
-# In a `pareto` search that lists sgd, the ceiling gets one trial for this many private ones.
-_TRIALS_PER_CEILING = 8
-_RANDOM_DRAWS = 300
+# In a `pareto` search that lists sgd, that non-private baseline gets one trial for this many others.
+_TRIALS_PER_BASELINE = 8
+# Random points to draw for a trial. A finite space needs few, since its whole grid follows them.
+_RANDOM_DRAWS, _RANDOM_DRAWS_IF_FINITE = 300, 20
 
 
 class Search:
+    """Proposes configs, and passes each trial's results to the `ParetoSearch` of its method, if any."""
+
     def __init__(self, manifest: Manifest, history: History) -> None:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         self._sweep, self._space = manifest.sweep, manifest.space
@@ -63,21 +67,21 @@ class Search:
         if front := self._front_of(trial):
             front.ended(trial)
 
-    def hopeless(self, trial: Trial) -> bool:
+    def should_prune(self, trial: Trial) -> bool:
         front = self._front_of(trial)
-        return front is not None and front.hopeless(trial)
+        return front is not None and front.should_prune(trial)
 
     def _front_of(self, trial: Trial) -> ParetoSearch | None:
         return next((f for f in self._fronts if trial.params["method"] in f.space.methods), None)
 
     def _share_taken(self, front: ParetoSearch) -> float:
         if self._sweep.search == "pareto" and front.space.methods == ("sgd",):
-            return front.count * _TRIALS_PER_CEILING + 0.5
+            return front.count * _TRIALS_PER_BASELINE + 0.5
         return front.count
 
 
 def lessons(manifest: Manifest, history: History) -> list[dict[str, Any]]:
-    """What a sweep can teach another, even on other data: how near each config came to its own front."""
+    """What `warm_start` takes from a sweep, even of other data: how near each config came to its front."""
     taught = []
     for space in _divided(manifest, "pareto"):
         front = ParetoSearch(manifest, space)
@@ -85,15 +89,8 @@ def lessons(manifest: Manifest, history: History) -> list[dict[str, Any]]:
             if trial.params["method"] in space.methods and trial.status != "running":
                 front.replay(trial)
         if evidence := front.evidence():
-            taught += [
-                {
-                    "params": point.params,
-                    "epsilon": point.epsilon,
-                    "drift": point.drift,
-                    "merit": float(merit),
-                }
-                for point, merit in zip(evidence.points, evidence.merit, strict=True)
-            ]
+            for point, merit in zip(evidence.points, evidence.merit, strict=True):
+                taught.append(asdict(point) | {"merit": float(merit)})
     return taught
 
 
@@ -122,7 +119,7 @@ def _unguided(space: Space, rng: np.random.Generator) -> Iterator[Params]:
     """Random points and then, where the space is finite, all of them, so that it is exhausted for certain."""
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(int(rng.integers(2**31))))
     finite = space.size() < float("inf")
-    for _ in range(20 if finite else _RANDOM_DRAWS):
+    for _ in range(_RANDOM_DRAWS_IF_FINITE if finite else _RANDOM_DRAWS):
         yield space.point(partial(suggest, study.ask()))
     if finite:
         yield from space.grid()

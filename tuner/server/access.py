@@ -1,4 +1,4 @@
-"""Who may read: on loopback, requests addressed to loopback; anywhere else, those with the token."""
+"""Access control: on loopback, a request must be addressed to loopback; elsewhere it needs the token."""
 
 import hashlib
 import ipaddress
@@ -40,7 +40,7 @@ class Access:
         return cls(loopback, token or (None if loopback else secrets.token_urlsafe(24)))
 
     def intercept(self, request: Request) -> Response | None:
-        """The answer to a request that goes no further."""
+        """A refusal or a redirect, or None if the request may go on to its route."""
         # A web page can point a name of its own at 127.0.0.1, but cannot change the Host that is sent.
         if self.loopback and not is_loopback(re.sub(r":\d+$", "", request.headers.get("host", ""))):
             return JSONResponse({"error": "This server answers only to localhost and 127.0.0.1."}, 403)
@@ -48,15 +48,14 @@ class Access:
             return None
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
         if self._is_token(request.query_params.get("token", "")):
-            return None if request.url.path.startswith("/api/") else self._remembered(request)
+            return None if request.url.path.startswith("/api/") else self._redirect_with_cookie(request)
         if self._is_token(request.cookies.get(self._cookie, "")):
             return None
         if scheme.lower() == "bearer" and self._is_token(bearer):
             return None
         advice = "Open the address that `d2p2 serve` printed, or send `Authorization: Bearer TOKEN`."
-        return JSONResponse(
-            {"error": f"This server needs its token. {advice}"}, 401, {"WWW-Authenticate": "Bearer"}
-        )
+        message = f"This server needs its token. {advice}"
+        return JSONResponse({"error": message}, 401, {"WWW-Authenticate": "Bearer"})
 
     @property
     def _cookie(self) -> str:
@@ -66,12 +65,11 @@ class Access:
     def _is_token(self, offered: str) -> bool:
         return secrets.compare_digest(offered.encode(errors="replace"), str(self.token).encode())
 
-    def _remembered(self, request: Request) -> Response:
+    def _redirect_with_cookie(self, request: Request) -> Response:
         """Moves the token to a cookie, out of the address bar and of any link copied from it."""
         rest = urlencode([pair for pair in request.query_params.multi_items() if pair[0] != "token"])
         page = f"view?{rest}" if request.url.path == "/view" else "./"
         response = RedirectResponse(page, 303)
-        response.set_cookie(
-            self._cookie, str(self.token), httponly=True, secure=request.url.scheme == "https"
-        )
+        secure = request.url.scheme == "https"
+        response.set_cookie(self._cookie, str(self.token), httponly=True, secure=secure)
         return response

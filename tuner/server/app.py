@@ -1,4 +1,4 @@
-"""The web application: routes, the guard in front of them, and errors as answers."""
+"""The Starlette application: its routes, access control and error responses."""
 
 from pathlib import Path
 
@@ -24,6 +24,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "X-Frame-Options": "DENY",
 }
+_STATUSES: dict[type, int] = {NotFound: 404, Unreadable: 500}
 _ADVICE = {404: "There is no such route.", 405: "This server is read-only. Use GET."}
 
 
@@ -39,18 +40,17 @@ def application(root: Path, access: Access) -> Starlette:
             Middleware(BaseHTTPMiddleware, dispatch=guard),
             Middleware(GZipMiddleware, compresslevel=1),
         ],
-        exception_handlers={UserError: _explained, HTTPException: _explained},
+        exception_handlers={UserError: _error_response, HTTPException: _error_response},
     )
     app.state.catalog = Catalog(root)
     return app
 
 
-def _explained(request: Request, error: Exception) -> Response:
+def _error_response(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         status, message = error.status_code, _ADVICE.get(error.status_code, error.detail)
     else:
-        status = 404 if isinstance(error, NotFound) else 500 if isinstance(error, Unreadable) else 400
-        message = without_folders(str(error))
+        status, message = _STATUSES.get(type(error), 400), without_folders(str(error))
     if request.url.path.startswith(("/api/", "/page/")):
         return api.json_response({"error": message}, status)
     return HTMLResponse(problem_page(message), status)

@@ -15,7 +15,7 @@ from tuner.results.liveness import state_of
 from tuner.results.records import Records
 from tuner.storage import ledger, manifest
 
-_DEEPEST = 6
+_DEEPEST = 6  # levels of folders to look for sweeps in
 # A version from before the server was restarted must match none after.
 _RUN, _CHANGES = secrets.token_hex(4), count()
 
@@ -29,12 +29,12 @@ class Unreadable(UserError):
 
 
 class Watched:
-    """One sweep. Its lock is between this server's threads: the sweep's driver never meets it."""
+    """One open sweep, refreshed at each request. Its lock is for this server's threads, not the driver."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, threading.Lock()
         self._records: Records | None = None
-        self._opening = b""
+        self._first_line = b""
         self._seen: object = None
         self._version = ""
         self._view: View | None = None
@@ -60,10 +60,10 @@ class Watched:
             return self._version, self._view
 
     def _caught_up(self) -> Records:
-        opening, size = self._ledger_now()
+        first_line, size = self._ledger_now()
         # A sweep that is deleted and run again has a new ledger, whose first line has another time in it.
-        if self._records is None or opening != self._opening or size < self._records.reader.offset:
-            self._records, self._opening, self._seen = Records(self._folder), opening, None
+        if self._records is None or first_line != self._first_line or size < self._records.reader.offset:
+            self._records, self._first_line, self._seen = Records(self._folder), first_line, None
         else:
             self._records.refresh()
         records = self._records

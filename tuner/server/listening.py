@@ -1,4 +1,4 @@
-"""Putting the application on a port."""
+"""Bind a port, and serve the application with Uvicorn."""
 
 import errno
 import os

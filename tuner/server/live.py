@@ -1,4 +1,4 @@
-"""The pages, and what they ask for while open. Routes under /page are theirs alone, and may change."""
+"""The HTML pages, and the routes under /page that they poll. Those are not public, and may change."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -34,13 +34,12 @@ def view(request: Request) -> Response:
     return HTMLResponse(page.live_page(views, _contents(views), version, queries.sweep_ids(request)))
 
 
-def news(request: Request) -> Response:
+def changed_contents(request: Request) -> Response:
     version, views = _snapshots(request)
     if version == request.query_params.get("since"):
         return Response(status_code=204)
-    return Response(
-        as_script_json({"version": version, "sweeps": _contents(views)}), media_type="application/json"
-    )
+    body = as_script_json({"version": version, "sweeps": _contents(views)})
+    return Response(body, media_type="application/json")
 
 
 def trial_curves(request: Request) -> Response:
@@ -63,6 +62,6 @@ ROUTES = [
     Route("/", index),
     Route("/view", view),
     Route("/page/sweeps", index_rows),
-    Route("/page/contents", news),
+    Route("/page/contents", changed_contents),
     Route("/page/curves", trial_curves),
 ]

@@ -1,4 +1,4 @@
-"""Reading a request's parameters, with errors that say what was expected."""
+"""Parse a request's query parameters, with errors that say what was expected."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from tuner.server.catalog import Catalog, Watched
 
 
 def only(request: Request, *known: str) -> None:
-    """A mistyped filter that was ignored would return rows that look like its answer."""
+    """Refuse unknown parameters: a mistyped filter that was ignored would return the wrong rows."""
     for name in request.query_params:
         if name not in (*known, "token"):
             advice = did_you_mean(name, known) if known else "It takes none."

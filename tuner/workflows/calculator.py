@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from search_spaces.document import describe
 from trainables.accounting.accountant import epsilons
-from trainables.config.run import METHODS, RunConfig
+from trainables.config.run import METHODS, RunConfig, Switches
 from trainables.errors import UserError
 
 
@@ -17,11 +17,11 @@ def calculate(n: int, method: str | None, dimensions: list[int], settings: dict[
         given |= {"p": sum(dimensions), "projection": "layerwise"}
     if ("sigma" in given) == ("epsilon" in given):
         raise UserError("Give either --sigma, to get its ε, or --target, to get the σ for an ε.")
-    implied = (True, bool(given.get("decay")) or "schedule" in given, "p" in given)
+    decays = bool(given.get("decay")) or "schedule" in given
+    implied = Switches(private=True, decays=decays, projects="p" in given)
+    method = method or next(name for name, switches in METHODS.items() if switches == implied)
     try:
-        config = RunConfig(
-            method=method or next(name for name, s in METHODS.items() if s == implied), **given
-        )
+        config = RunConfig(method=method, **given)
     except ValidationError as error:
         fault = error.errors()[0]
         flag = "".join(map(str, fault["loc"])).replace("epsilon", "target").replace("_", "-")
@@ -33,7 +33,7 @@ def calculate(n: int, method: str | None, dimensions: list[int], settings: dict[
         raise UserError(f"The ε of {config.method} depends on the dimension that it projects to. Give --p.")
     if config.p is not None and not switches.projects:
         raise UserError(f"{config.method} does not project. Remove --p, or choose dp2 or d2p2.")
-    if implied[1] and not switches.decays:
+    if decays and not switches.decays:
         raise UserError(
             f"The noise of {config.method} does not decay. Remove --decay, or choose d2p or d2p2."
         )

@@ -1,4 +1,4 @@
-"""Running a sweep: check everything, take the folder, run what is left, and leave a dashboard."""
+"""Run a sweep: validate it, lock its folder, run the trials that are left, and write the dashboard."""
 
 import os
 import re
@@ -38,11 +38,33 @@ def run(
     parallel: int | None = None,
     autoscale: bool = False,
 ) -> Sweep:
-    """Run a sweep file, a preset or a mapping, in the folder `out` (by default `runs/NAME`).
+    """Run a sweep, and return its results.
 
     Run again, it resumes; with more `trials`, it extends. It starts a private Ray on this machine, unless
-    the caller has already connected to one or gives an `address`. The last four arguments are the options
-    of `d2p2 run`.
+    the caller has already connected to one or gives an `address`.
+
+    Args:
+        sweep: The path of a sweep file, the name of a preset, or a mapping with a sweep file's keys.
+        out: The sweep's folder; by default `runs/NAME`.
+        progress: Whether to show progress on standard error. If not, warnings are Python warnings.
+        address: The `HOST:PORT` of the head of a Ray cluster that this machine is in, or `auto`.
+        checkpoints: A folder or `s3://` URI that all nodes share; by default `$D2P2_CHECKPOINTS`, or else
+            the sweep's folder.
+        parallel: The most trials to run at once; by default, as many as fit.
+        autoscale: Ask the cluster for `parallel` trials (16 by default), and wait for nodes that fit.
+
+    Returns:
+        The finished sweep. Its folder also holds `dashboard.html`.
+
+    Raises:
+        UserError: The sweep, its data or its model is invalid, the folder is in use or holds another
+            sweep, the cluster cannot run it, or every trial failed.
+
+    Example:
+        ```python
+        sweep = tuner.run({"dataset": "digits", "trials": 8, "epochs": 5}, "runs/digits")
+        print(sweep.front())
+        ```
     """
     options = ClusterOptions(address, os.fspath(checkpoints) if checkpoints else None, parallel, autoscale)
     return Sweep(run_document(open_sweep(sweep), out, Progress(progress), options))
@@ -71,15 +93,13 @@ def run_document(
     folder = Path(out).expanduser() if out else Path("runs", folder_name(sweep))
     delivered = sweep.relocated(options.delivery())
     with progress.waiting("Loading the data and checking the model"):
-        from tuner.runners.prepare import (
-            prepare,  # torch is slow to import, and a mistyped key should not wait for it
-        )
+        from tuner.runners.prepare import prepare  # a mistyped key need not wait for torch's import
 
         prepared = prepare(delivered, document)
     # The folder keeps the paths that the user wrote, which hold on the machine that it will be fetched to.
     wanted = replace(prepared.manifest, sweep=sweep)
     if sweep.search == "private":
-        from tuner.runners.private.search import run_private
+        from tuner.runners.private.search import run_private  # imports torch and Ray
 
         return run_private(replace(prepared, manifest=wanted), folder, options, progress)
     for warning in prepared.warnings:
@@ -87,7 +107,7 @@ def run_document(
     del prepared  # the workers load their own data
     with terminable(), folders.locked(folder):
         refuse_if_private(folder)
-        records = _opened(folder, wanted)
+        records = _open_or_create(folder, wanted)
         writer = ledger.Writer(folder, records.reader.offset)
         try:
             controller = _controller(records, writer, time.time() - began, delivered.warm_start)
@@ -105,7 +125,7 @@ def folder_name(sweep: SweepFile) -> str:
     return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:100] or "sweep"
 
 
-def _opened(folder: Path, wanted: Manifest) -> Records:
+def _open_or_create(folder: Path, wanted: Manifest) -> Records:
     if (folder / manifest.FILE).exists():
         records = Records(folder)
         if any(trial.rows for trial in records.history.trials.values()):
@@ -120,19 +140,15 @@ def _opened(folder: Path, wanted: Manifest) -> Records:
 
 
 def _controller(
-    records: Records, writer: ledger.Writer, setup_seconds: float, earlier: Path | None
+    records: Records, writer: ledger.Writer, setup_seconds: float, warm_start: Path | None
 ) -> Controller:
-    history = records.history
-    history.apply(
-        writer.append(
-            {"event": "start", "setup_seconds": setup_seconds, "versions": records.manifest.versions}
-        )
-    )
-    if earlier and history.lessons is None:
-        teacher = Records(earlier)
-        history.apply(
-            writer.append({"event": "warm_start", "lessons": lessons(teacher.manifest, teacher.history)})
-        )
+    """Record the start of a session and, the first time, what the `warm_start` sweep has to teach."""
+    history, versions = records.history, records.manifest.versions
+    history.apply(writer.append({"event": "start", "setup_seconds": setup_seconds, "versions": versions}))
+    if warm_start and history.lessons is None:
+        earlier = Records(warm_start)
+        taught = lessons(earlier.manifest, earlier.history)
+        history.apply(writer.append({"event": "warm_start", "lessons": taught}))
     return Controller(records.manifest, history, writer.append)
 
 

@@ -1,4 +1,4 @@
-"""The trials that workers have in hand: what each is sent, and what comes of its results or its death."""
+"""Track the trials that workers are running: build each one's job, and handle its results or its death."""
 
 import hashlib
 import json
@@ -24,12 +24,11 @@ class _Attempt:
 
 
 class Attempts:
-    """A trial that is retried has a new attempt, under a new key."""
+    """The running attempts, by Tune's trial id. A trial that is retried has a new attempt, under a new id."""
 
     def __init__(self, controller: Controller, checkpoints: Checkpoints, progress: Progress) -> None:
         self._controller, self._checkpoints, self._progress = controller, checkpoints, progress
         self._monitor = Monitor(controller, progress)
-        self._monitor.announce()
         self._attempts: dict[str, _Attempt] = {}
 
     def assign(self, key: str) -> dict[str, Any] | None:

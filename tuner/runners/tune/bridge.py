@@ -1,4 +1,4 @@
-"""Runs a controller's trials with Ray Tune: a searcher that asks it, and a scheduler that tells it."""
+"""Run a `Controller`'s trials with Ray Tune, through Tune's searcher, scheduler and callback hooks."""
 
 import sys
 import tempfile
@@ -29,8 +29,11 @@ _TUNE_SETTINGS = {
 _ENDED_TRIALS_KEPT = 16
 
 
-class _Bridge:
-    """What Tune's hooks share. Tune copies and pickles its hooks, so this neither copies nor pickles."""
+class _Bridge(tune.Stopper):
+    """The state that Tune's hooks share, and the signal to stop them all.
+
+    Tune copies and pickles its hooks, so this neither copies nor pickles.
+    """
 
     def __init__(self, controller: Controller, attempts: Attempts, cluster: Cluster) -> None:
         self.controller, self.attempts, self.cluster = controller, attempts, cluster
@@ -42,8 +45,10 @@ class _Bridge:
     def __getstate__(self) -> dict[str, Any]:
         return {}
 
-    @property
-    def stopping(self) -> bool:
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False  # the scheduler stops single trials
+
+    def stop_all(self) -> bool:
         return self.error is not None or self.controller.fatal is not None
 
     @contextmanager
@@ -56,13 +61,15 @@ class _Bridge:
 
 
 class _Searcher(Searcher):
+    """Gives Tune the next trial's job."""
+
     def __init__(self, bridge: _Bridge) -> None:
         super().__init__()
         self._bridge = bridge
 
     def suggest(self, trial_id: str) -> Any:
         bridge = self._bridge
-        if not bridge.stopping:
+        if not bridge.stop_all():
             with bridge.guarded():
                 job = bridge.attempts.assign(trial_id)
                 if job or bridge.controller.running:
@@ -79,6 +86,8 @@ class _Searcher(Searcher):
 
 
 class _Scheduler(FIFOScheduler):
+    """Passes each result on, and stops a trial that has ended or is pruned."""
+
     def __init__(self, bridge: _Bridge) -> None:
         super().__init__()
         self._bridge = bridge
@@ -94,7 +103,7 @@ class _Scheduler(FIFOScheduler):
 
 
 class _Watch(tune.Callback):
-    """Tune's loop comes round at least ten times a second, even while no trial reports."""
+    """Follows the nodes and enforces time limits. Tune calls it at least ten times a second."""
 
     def __init__(self, bridge: _Bridge) -> None:
         self._bridge = bridge
@@ -118,17 +127,6 @@ class _NoProgress(TrialProgressCallback):
     on_trial_error = on_trial_complete = on_trial_result
 
 
-class _Stopper(tune.Stopper):
-    def __init__(self, bridge: _Bridge) -> None:
-        self._bridge = bridge
-
-    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
-        return False
-
-    def stop_all(self) -> bool:
-        return self._bridge.stopping
-
-
 def run_trials(controller: Controller, attempts: Attempts, cluster: Cluster) -> None:
     controller.workers = cluster.slots()
     bridge = _Bridge(controller, attempts, cluster)
@@ -150,7 +148,7 @@ def run_trials(controller: Controller, attempts: Attempts, cluster: Cluster) -> 
             run_config=tune.RunConfig(
                 name="sweep",
                 storage_path=storage,
-                stop=_Stopper(bridge),
+                stop=bridge,
                 callbacks=[_Watch(bridge), _NoProgress()],
                 verbose=0,
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),

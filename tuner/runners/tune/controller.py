@@ -1,4 +1,4 @@
-"""The course of a sweep, apart from who runs its trials: what starts next, what is recorded, when it ends."""
+"""Decide which trial starts next, record its results in the ledger, and decide when the sweep ends."""
 
 import hashlib
 import math
@@ -28,9 +28,13 @@ _MOST_DEATHS = 4
 _MOST_REJECTIONS = 300
 # A rise in the front's score that `patience` counts as progress.
 _PROGRESS = 5e-4
+# Starting a run and scoring the test rows make a repeat slower than the epochs that it repeats.
+_REPEAT_OVERHEAD = 1.2
 
 
 class Controller:
+    """The logic of a sweep, with no Ray in it. A runner calls `next`, then `report` or `lost`."""
+
     def __init__(
         self, manifest: Manifest, history: History, write: Callable[[Event], Event], workers: int = 1
     ) -> None:
@@ -45,7 +49,7 @@ class Controller:
         self.fatal: str | None = None
         self._failures: list[str | None] = []
         self._deaths: Counter[int] = Counter()
-        self._stalled = _Stall(manifest, history)
+        self._patience = _Patience(manifest, history)
 
     @property
     def seconds(self) -> float:
@@ -98,13 +102,12 @@ class Controller:
                 self._deaths.pop(trial.number, None)
                 if searching:
                     self._search.scored(trial, trial.rows[-1])
-                    self.front.add(
-                        row["epsilon"], trial.rows[-1].score(self._sweep.metric), (trial.number, row["epoch"])
-                    )
+                    score = trial.rows[-1].score(self._sweep.metric)
+                    self.front.add(row["epsilon"], score, (trial.number, row["epoch"]))
             elif any(old.epoch == row["epoch"] and old.val_loss != row["val_loss"] for old in trial.rows):
                 # Another device draws other noise. The first result stands, but the rows were used again.
                 self.record({"event": "retraced", "trial": trial.number, "epoch": row["epoch"]})
-        if not ended and (self.out_of_time or (searching and self._search.hopeless(trial))):
+        if not ended and (self.out_of_time or (searching and self._search.should_prune(trial))):
             ended = "pruned"
         if ended:
             self._end(trial, ended, error)
@@ -128,7 +131,7 @@ class Controller:
     def repeat_seconds(self) -> float:
         """An estimate of the workers' time that confirming the present front will take."""
         rows = [self.history.trials[number].rows[:epochs] for number, epochs in self.repeats_due()]
-        return 1.2 * sum(row.seconds for run in rows for row in run)
+        return _REPEAT_OVERHEAD * sum(row.seconds for run in rows for row in run)
 
     def _end(self, trial: Trial, status: str, error: str | None) -> None:
         self.record({"event": "end", "trial": trial.number, "status": status, "error": error})
@@ -136,9 +139,9 @@ class Controller:
         if trial.repeat_of is not None:
             return
         self._search.ended(trial)
-        if status == "diverged" and any(number == trial.number for number, _ in self.front.sources):
+        if status == "diverged" and self.front.holds(trial):
             self.front = Staircase.of(self.history.searched, self._sweep.metric)
-        self._stalled.update(self.front)
+        self._patience.update(self.front)
         self._failures.append(error)
         if error and self._failures == [error] * _FAILURES_ALIKE and not self.front.scores:
             self.fatal = error
@@ -149,7 +152,7 @@ class Controller:
             return self.search_ended
         if self._searched >= self._most_trials:
             return "trials"
-        if sweep.patience and self._stalled.trials >= sweep.patience:
+        if sweep.patience and self._patience.trials >= sweep.patience:
             return "patience"
         if sweep.time_limit:
             # Leave time to confirm the front, but let the search have at least half.
@@ -185,10 +188,8 @@ class Controller:
         return None
 
     def _start(self, params: Params, epochs: int, repeat_of: int | None) -> Trial:
-        number = self._next_number()
-        self.record(
-            {"event": "trial", "trial": number, "params": params, "epochs": epochs, "repeat_of": repeat_of}
-        )
+        number, settings = self._next_number(), {"params": params, "epochs": epochs, "repeat_of": repeat_of}
+        self.record({"event": "trial", "trial": number, **settings})
         return self.history.trials[number]
 
     def _next_number(self) -> int:
@@ -204,7 +205,7 @@ class Controller:
         return Accountant(plan, self._sweep.delta).after_epochs(1) <= self._sweep.max_epsilon
 
 
-class _Stall:
+class _Patience:
     """Counts the trials that have ended since the front last rose."""
 
     def __init__(self, manifest: Manifest, history: History) -> None:

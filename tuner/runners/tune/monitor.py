@@ -10,27 +10,28 @@ from tuner.search.staircase import spread_budgets
 from tuner.storage.history import Trial, sign
 from tuner.storage.manifest import MOST_TRIALS
 
+# A log gets a line for each tenth of the trials, and another whenever it has been quiet for this long.
+_QUIET_SECONDS = 60
+
 
 class Monitor:
+    """Announces a sweep, counts its trials as they end, and decides when to show progress."""
+
     def __init__(self, controller: Controller, progress: Progress) -> None:
         self._controller, self._progress = controller, progress
+        self._planned = controller.manifest.trials
         self._watched: dict[int, Trial] = {}
         self._errors: set[str] = set()
-        # Of the search's trials that have ended.
-        self._statuses: Counter[str] = Counter()
+        self._statuses: Counter[str] = Counter()  # of the search's trials that have ended
         self._seconds = 0.0
         self._repeats = 0
         for trial in controller.history.trials.values():
             if trial.status != "running":
                 self._count(trial)
-
-    def announce(self) -> None:
-        manifest, history = self._controller.manifest, self._controller.history
-        facts = manifest.facts
-        resumed = f", resuming after {self._statuses.total()} trials" if history.trials else ""
-        self._progress.say(
-            f"{manifest.sweep.title}: {facts.model} ({facts.d:,} parameters) on {facts.n:,} rows{resumed}"
-        )
+        self._shown_tenth, self._shown_at = self._tenth(), controller.seconds
+        title, facts = controller.manifest.sweep.title, controller.manifest.facts
+        resumed = f", resuming after {self._statuses.total()} trials" if controller.history.trials else ""
+        progress.say(f"{title}: {facts.model} ({facts.d:,} parameters) on {facts.n:,} rows{resumed}")
 
     def update(self) -> None:
         for trial in [trial for trial in self._watched.values() if trial.status != "running"]:
@@ -38,11 +39,16 @@ class Monitor:
             if trial.error and trial.error not in self._errors:
                 self._errors.add(trial.error)
                 self._progress.error(f"Trial {trial.number} failed: {trial.error}")
-            if not self._progress.has_panel:
-                self._progress.log(self._snapshot(), f"{trial.params['method']} {trial.status}")
         self._watched = dict(self._controller.running)
-        if self._progress.has_panel:
+        tenth, now = self._tenth(), self._controller.seconds
+        if self._progress.has_panel or tenth != self._shown_tenth or now - self._shown_at >= _QUIET_SECONDS:
+            self._shown_tenth, self._shown_at = tenth, now
             self._progress.show(self._snapshot())
+
+    def _tenth(self) -> int:
+        """How many tenths of the search are done, or -1 until a trial has ended."""
+        done = self._statuses.total()
+        return 10 * done // self._planned if done else -1
 
     def _count(self, trial: Trial) -> None:
         if trial.repeat_of is None:
@@ -55,7 +61,7 @@ class Monitor:
         manifest = self._controller.manifest
         return Snapshot(
             statuses=dict(self._statuses),
-            planned=manifest.trials if manifest.trials < MOST_TRIALS else None,
+            planned=self._planned if self._planned < MOST_TRIALS else None,
             repeats=self._repeats,
             seconds_left=self._seconds_left(),
             running=[
@@ -69,7 +75,7 @@ class Monitor:
 
     def _seconds_left(self) -> float | None:
         controller = self._controller
-        sweep, done, total = controller.manifest.sweep, self._statuses.total(), controller.manifest.trials
+        sweep, done, total = controller.manifest.sweep, self._statuses.total(), self._planned
         allowed = max(0.0, sweep.time_limit - controller.seconds) if sweep.time_limit else None
         if not done or (total >= MOST_TRIALS and not controller.search_ended):
             return allowed

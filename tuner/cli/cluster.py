@@ -1,19 +1,19 @@
-"""The commands that hand a sweep to a cluster, follow it, and bring its results back."""
+"""The commands for clusters: start a node, submit a sweep, follow it, and fetch its results."""
 
 import shlex
 import sys
 import time
+from json import dumps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from trainables.errors import UserError
 from tuner.cli.shared import Autoscale, Checkpoints, Json, Parallel, Settings, SweepSource, own_command
+from tuner.cluster.signals import terminable
 from tuner.formatting import printable
-
-if TYPE_CHECKING:
-    from tuner.jobs.client import Job, Jobs
+from tuner.jobs import client
 
 Address = Annotated[
     str | None,
@@ -22,6 +22,52 @@ Address = Annotated[
 Name = Annotated[
     str | None, Argument(metavar="NAME", help="A sweep's name or a job's id, if the cluster has several.")
 ]
+
+
+def node(
+    head: Annotated[bool, Option("--head", help="Start a cluster, with Ray's Jobs API.")] = False,
+    address: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Join this head, as soon as it answers.")
+    ] = None,
+    host: Annotated[
+        str,
+        Option(
+            metavar="ADDRESS",
+            help="The address or name by which other nodes reach this one; 0.0.0.0 works it out. "
+            "With any but loopback, Ray listens on every interface.",
+        ),
+    ] = "127.0.0.1",
+    port: Annotated[
+        int | None, Option(metavar="PORT", min=1024, max=65535, help="The head's port for nodes (6379).")
+    ] = None,
+    jobs_port: Annotated[
+        int | None, Option(metavar="PORT", min=1024, max=65535, help="The head's port for `submit` (8265).")
+    ] = None,
+    cpus: Annotated[int | None, Option(metavar="N", min=0, help="The CPUs to offer; all by default.")] = None,
+    gpus: Annotated[int | None, Option(metavar="N", min=0, help="The GPUs to offer; all by default.")] = None,
+    wait: Annotated[
+        int, Option(min=0, metavar="SECONDS", help="How long a worker waits for its head.")
+    ] = 600,
+    ray_arguments: Annotated[
+        list[str] | None, Argument(metavar="ARGUMENT", help="Given after `--`, and passed on to `ray start`.")
+    ] = None,
+) -> None:
+    """Run one node of a cluster, until Ctrl-C or SIGTERM. It needs a token in $RAY_AUTH_TOKEN."""
+    from tuner.cluster import node
+
+    if head == (address is not None):
+        raise UserError("Give either --head, to start a cluster, or --address HOST:PORT, to join one.")
+    if not head and (port or jobs_port):
+        raise UserError("--port and --jobs-port are the head's. A worker has the head's port in --address.")
+    counts = [f"--num-{kind}={n}" for kind, n in (("cpus", cpus), ("gpus", gpus)) if n is not None]
+    arguments = [*counts, *(ray_arguments or [])]
+    try:
+        with terminable():
+            if address is None:
+                raise Exit(node.head(host, port or 6379, jobs_port or 8265, arguments))
+            raise Exit(node.worker(host, address, wait, arguments))
+    except KeyboardInterrupt:
+        print("The node has stopped.", file=sys.stderr)
 
 
 def submit(
@@ -35,8 +81,7 @@ def submit(
     parallel: Parallel = None,
     autoscale: Autoscale = False,
     wait: Annotated[
-        float,
-        Option(metavar="SECONDS", min=0, help="How long to wait for the cluster's checks of the sweep."),
+        float, Option(metavar="SECONDS", min=0, help="How long to wait for the cluster to check the sweep.")
     ] = 120,
 ) -> None:
     """Hand a sweep to a cluster, and return. Submitted again, it resumes or extends."""
@@ -45,20 +90,18 @@ def submit(
     from tuner.cluster.options import READY, ClusterOptions
     from tuner.cluster.packing import bundle_for, named_paths
     from tuner.jobs import submission
-    from tuner.jobs.client import job_server
     from tuner.workflows.driver import folder_name, sweep_document
 
     resolved = sweep_document(sweep, None, settings or []).validate(SweepFile)
     if checkpoints and "://" not in checkpoints and not checkpoints.startswith(("/", "~")):
         raise UserError(f"--checkpoints {checkpoints} is a folder on the cluster. Give its absolute path.")
     options = ClusterOptions(None, checkpoints, parallel, autoscale)
-    with job_server(address) as jobs:
+    with client.job_server(address) as jobs:
         bundle = bundle_for(resolved, for_driver=True)
         for path in named_paths(resolved):
             if not bundle.carries(path):
-                why = (
-                    f"does not fit in {MOST_BYTES // 2**20} MB" if path.exists() else "is not on this machine"
-                )
+                too_large = f"does not fit in {MOST_BYTES // 2**20} MB"
+                why = too_large if path.exists() else "is not on this machine"
                 _say(f"{path} {why}, so the cluster must have it at that path.")
         job = submission.submit(jobs, resolved, bundle, str(Path(out or folder_name(resolved))), options)
         _say(f"Submitted {job.name} as job {job.id}, with {bundle.size / 1024:,.0f} kB of files.")
@@ -68,20 +111,16 @@ def submit(
             if job.state == "failed":
                 raise UserError(jobs.failure(job))
             _say(*(line for line in lines if line.startswith((READY, "Warning: "))))
-        print(f"{printable(job.name)} is {_STATES[job.state]}.")
-        for command in ("status", "logs", "stop", "fetch")[3 * job.over :]:
+        print(f"{printable(job.name)} is {job.state_text}.")
+        for command in ["fetch"] if job.over else ["status", "logs", "stop", "fetch"]:
             print(f"  {_command(command, job, jobs)}")
 
 
 def status(name: Name = None, address: Address = None, json: Json = False) -> None:
-    """Say how a cluster's sweeps are doing."""
-    from json import dumps
-
-    from tuner.jobs.client import job_server
-
-    with job_server(address) as jobs:
+    """Show the state and the last log line of a cluster's sweeps."""
+    with client.job_server(address) as jobs:
         found = [
-            {"name": job.name, "job": job.id, "state": _STATES[job.state], "news": _news(jobs, job)}
+            {"name": job.name, "job": job.id, "state": job.state_text, "news": _latest_message(jobs, job)}
             for job in ([jobs.find(name)] if name else jobs.latest())
         ]
     if json:
@@ -96,10 +135,8 @@ def logs(
     address: Address = None,
     follow: Annotated[bool, Option("--follow", "-f", help="Keep printing until the sweep ends.")] = False,
 ) -> None:
-    """Print what a submitted sweep has said."""
-    from tuner.jobs.client import job_server
-
-    with job_server(address) as jobs:
+    """Print the log of a submitted sweep."""
+    with client.job_server(address) as jobs:
         job, shown = jobs.find(name), 0
         while True:
             for line in (lines := jobs.log(job))[shown:]:
@@ -118,12 +155,10 @@ def stop(
     ] = False,
 ) -> None:
     """Stop a submitted sweep, keeping every finished epoch. Submit it again to resume."""
-    from tuner.jobs.client import job_server
-
-    with job_server(address) as jobs:
+    with client.job_server(address) as jobs:
         job = jobs.find(name)
         if job.over:
-            print(f"{printable(job.name)} is not running: it has {_STATES[job.state]}.")
+            print(f"{printable(job.name)} is not running: it has {job.state_text}.")
             return
         if not job.resumable and not discard:
             raise UserError(
@@ -131,7 +166,7 @@ def stop(
                 "To stop it all the same, add --discard."
             )
         job = jobs.stop(job)
-        print(printable(f"{job.name} has {_STATES[job.state]}.\n{_news(jobs, job)}".rstrip()))
+        print(printable(f"{job.name} has {job.state_text}.\n{_latest_message(jobs, job)}".rstrip()))
 
 
 def fetch(
@@ -142,12 +177,11 @@ def fetch(
     """Copy a submitted sweep's results to this machine, whether or not it has finished."""
     from tuner.cli.text import outcome_text
     from tuner.jobs import retrieval
-    from tuner.jobs.client import job_server
     from tuner.reports.pages import write_dashboard
     from tuner.results.records import Records
     from tuner.storage import folder as folders
 
-    with job_server(address) as jobs:
+    with client.job_server(address) as jobs:
         # A head forgets its jobs when it restarts, but the folders stay.
         known = name is None or any(name in (job.name, job.id, job.out) for job in jobs.sweeps())
         job = jobs.find(name) if known else None
@@ -181,16 +215,7 @@ def job_pack() -> None:
     print_packed()
 
 
-_STATES = {
-    "pending": "starting",
-    "running": "running",
-    "succeeded": "finished",
-    "failed": "failed",
-    "stopped": "stopped",
-}
-
-
-def _news(jobs: "Jobs", job: "Job") -> str:
+def _latest_message(jobs: client.Jobs, job: client.Job) -> str:
     if job.state == "failed":
         return jobs.failure(job)
     if job.state == "succeeded":
@@ -198,7 +223,7 @@ def _news(jobs: "Jobs", job: "Job") -> str:
     return next((line for line in reversed(jobs.log(job)) if line.strip()), "")
 
 
-def _command(name: str, job: "Job", jobs: "Jobs") -> str:
+def _command(name: str, job: client.Job, jobs: client.Jobs) -> str:
     return printable(f"{own_command()} {name} {shlex.quote(job.out)} --address {shlex.quote(jobs.url)}")
 
 
