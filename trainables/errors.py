@@ -8,7 +8,20 @@ from pathlib import Path
 
 
 class UserError(ValueError):
-    """Bad input. The message says what is wrong, where, and what to do; the CLI prints it and exits 2."""
+    """Bad input that the user can fix. The command line prints the message and exits with status 2.
+
+    Args:
+        message (str): What is wrong, where, and what to do.
+
+    Example:
+        >>> import torch
+        >>> from trainables import UserError, clipped_sum
+        >>> try:
+        ...     clipped_sum(torch.nn.Linear(4, 2), torch.zeros(8, 4), torch.zeros(7))
+        ... except UserError as error:
+        ...     print(error)
+        There are 8 inputs but 7 targets. Give one target per row.
+    """
 
 
 def users_line(error: BaseException) -> str | None:
@@ -28,8 +41,9 @@ def any_line(error: BaseException) -> str:
     return users_line(error) or f"{Path(last.filename).name}, line {last.lineno}"
 
 
-def did_you_mean(word: str, options: Iterable[str]) -> str:
-    """A sentence that points from a mistyped word to the nearest option, or else lists them all."""
+def did_you_mean(word: str, options: Iterable[str], otherwise: str | None = None) -> str:
+    """A sentence that names the option nearest to a mistyped word; failing that, `otherwise` or them all."""
     choices = list(options)
-    close = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(choices)}."
+    if close := difflib.get_close_matches(word.lower(), choices, n=1):
+        return f"Did you mean {close[0]}?"
+    return otherwise or f"Choose from: {', '.join(choices)}."

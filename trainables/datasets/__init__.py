@@ -1,4 +1,4 @@
-"""From a task to rows that a model can take.
+"""Read a task's dataset into rows that a model can take.
 
 Every reader keeps one rule: how a row is encoded depends on that row, on what the user declared, and on the
 validation rows. It never depends on another training row.

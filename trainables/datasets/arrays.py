@@ -1,4 +1,4 @@
-"""How arrays of numbers become inputs."""
+"""Standardise arrays of numbers and of pixels. `Numbers` and `Pixels` are saved with the model."""
 
 from typing import Literal, Self
 
@@ -7,12 +7,15 @@ import torch
 
 from trainables.config.schema import Record
 from trainables.config.task import Task
-from trainables.datasets.scales import LARGEST, REACH, check_scale_length, mean_and_std
+from trainables.datasets.storage import ScaledRows
 from trainables.errors import UserError
 from trainables.rows import TensorRows
 
-SMALLEST_IMAGE = 8
-VALUES_AT_ONCE = 2**22
+REACH = 5.0  # Scaled values are clipped to this many standard deviations.
+LARGEST = 1e30  # Unscaled values are clipped to this, which float32 can hold.
+SMALLEST_PIXEL_STD = 0.02  # A nearly constant channel is not blown up.
+SMALLEST_IMAGE = 8  # A smaller square is taken for a matrix of numbers.
+VALUES_AT_ONCE = 2**22  # Scaling makes a float64 copy of this many.
 
 
 class Numbers(Record):
@@ -34,11 +37,9 @@ class Numbers(Record):
         if mean is None or std is None:
             if task.features:
                 return self
-            measured = [
-                mean_and_std(part.ravel()) for part in np.moveaxis(validation, 1 if is_image else -1, 0)
-            ]
-            mean, std = zip(*measured, strict=True)
-        check_scale_length(mean, std, self.shape[0 if is_image else -1], "channel" if is_image else "column")
+            columns = np.moveaxis(validation, 1 if is_image else -1, 0)
+            mean, std = zip(*(mean_and_std(column.ravel()) for column in columns), strict=True)
+        _check_scale_length(mean, std, self.shape[0 if is_image else -1], "channel" if is_image else "column")
         return self.model_copy(update={"mean": mean, "std": std, "reach": REACH})
 
     def rows(self, values: np.ndarray, targets: np.ndarray) -> TensorRows:
@@ -54,6 +55,42 @@ class Numbers(Record):
     def describe(self) -> dict[str, str]:
         detail = "×".join(map(str, self.shape)) + (", standardised" if self.reach == REACH else "")
         return {"name": "x", "type": "image" if len(self.shape) == 3 else "numbers", "detail": detail}
+
+
+class Pixels(Record):
+    """Images of `shape` (channels, height, width) become (pixel / maximum − mean) / std."""
+
+    kind: Literal["pixels"] = "pixels"
+    shape: tuple[int, int, int]
+    maximum: float = 255
+    mean: tuple[float, ...] = (0.0,)
+    std: tuple[float, ...] = (1.0,)
+
+    def scaled(self, task: Task, validation: np.ndarray) -> Self:
+        """With the declared mean and std, or else those of each channel of the validation images."""
+        mean, std = task.dataset.mean, task.dataset.std
+        if mean is None or std is None:
+            if task.features:
+                return self
+            levels = np.arange(256) / self.maximum
+            channels = validation.swapaxes(0, 1)
+            counts = [sum(np.bincount(x.ravel(), minlength=256) for x in channel) for channel in channels]
+            mean = tuple(float(np.average(levels, weights=count)) for count in counts)
+            std = tuple(
+                max(float(np.average((levels - centre) ** 2, weights=count)) ** 0.5, SMALLEST_PIXEL_STD)
+                for centre, count in zip(mean, counts, strict=True)
+            )
+        _check_scale_length(mean, std, self.shape[0], "channel")
+        return self.model_copy(update={"mean": mean, "std": std})
+
+    def rows(self, pixels: np.ndarray, targets: np.ndarray) -> ScaledRows:
+        centre, spread = (torch.tensor(each).view(-1, 1, 1) * self.maximum for each in (self.mean, self.std))
+        return ScaledRows(torch.from_numpy(pixels), torch.from_numpy(targets).long(), centre, spread)
+
+    def describe(self) -> dict[str, str]:
+        mean, std = (", ".join(f"{value:.4g}" for value in each) for each in (self.mean, self.std))
+        detail = f"{'×'.join(map(str, self.shape))}, (pixel / {self.maximum:g} − {mean}) / {std}"
+        return {"name": "image", "type": "image", "detail": detail}
 
 
 def channels_first(title: str, values: np.ndarray, channels: int | None) -> np.ndarray:
@@ -75,3 +112,22 @@ def channels_first(title: str, values: np.ndarray, channels: int | None) -> np.n
     if channels and (values.ndim != 4 or values.shape[1] != channels):
         raise UserError(f"{title} has shape {values.shape}, which is not of images with {channels} channels.")
     return values
+
+
+def mean_and_std(values: np.ndarray) -> tuple[float, float]:
+    """The mean and std without NaNs, and with the 1% at each end clipped, so that no outlier decides them."""
+    values = np.sort(values[~np.isnan(values)].astype(np.float64)).clip(-LARGEST, LARGEST)
+    if not len(values):
+        return 0.0, 1.0
+    tail = max(1, len(values) // 100) if len(values) >= 10 else 0
+    for candidate in (values.clip(values[tail], values[-1 - tail]), values):
+        if candidate[0] < candidate[-1]:
+            return float(candidate.mean()), float(candidate.std())
+    return float(values[0]), max(abs(float(values[0])), 1.0)
+
+
+def _check_scale_length(mean: tuple[float, ...], std: tuple[float, ...], count: int, unit: str) -> None:
+    if not {len(mean), len(std)} <= {1, count}:
+        raise UserError(
+            f"dataset.mean and dataset.std each need one value, or one for each {unit} ({count})."
+        )

@@ -1,4 +1,4 @@
-"""The public image datasets. Each is decoded once per machine, and memory-mapped after that."""
+"""Read the built-in image datasets. Each is decoded once per machine, and memory-mapped after that."""
 
 import functools
 import importlib.util
@@ -10,15 +10,15 @@ import numpy as np
 
 from trainables.cache import cached_array
 from trainables.config.task import Task
+from trainables.datasets.arrays import Pixels
 from trainables.datasets.data import Reading
 from trainables.datasets.downloads import fetch
-from trainables.datasets.pixels import Pixels
 from trainables.datasets.splits import split
 
 
 @dataclass(frozen=True)
 class Builtin:
-    """`mean` and `std` are the constants in common use, so that loading fits nothing."""
+    """A built-in dataset. `mean` and `std` are the constants in common use, so that loading fits nothing."""
 
     classes: tuple[str, ...]
     mean: tuple[float, ...]
@@ -61,10 +61,12 @@ def read_builtin(task: Task) -> Reading:
     images, labels = _digits() if name == "digits" else _cached(name, subset, train=True)
     scale = {} if task.features else {"mean": builtin.mean, "std": builtin.std}
     pixels = Pixels.model_validate({"shape": images.shape[1:], "maximum": builtin.maximum, **scale})
-    test = None if name == "digits" else pixels.rows(*_cached(name, subset, train=False))
-    chosen = split(task, len(labels), has_val=False, has_test=test is not None, test_size=DIGITS_TEST_ROWS)
+    rows = {"train": pixels.rows(images, labels)}
+    if name != "digits":
+        rows["test"] = pixels.rows(*_cached(name, subset, train=False))
+    chosen = split(task, len(labels), has_val=False, has_test="test" in rows, test_size=DIGITS_TEST_ROWS)
     return Reading(
-        *chosen.apply(pixels.rows(images, labels), None, test),
+        *chosen.apply(rows),
         classes=EMNIST_CLASSES.get(subset or "", builtin.classes),
         preprocessing=pixels.model_dump(mode="json"),
         columns=(pixels.describe(),),

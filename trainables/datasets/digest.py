@@ -10,7 +10,7 @@ from torch import Tensor
 from trainables.datasets.storage import Selection, batches, source_of, tensors_of
 from trainables.rows import Rows
 
-SAMPLE = 32
+SAMPLE = 32  # rows that stand for a dataset that is read on demand
 
 
 def digest(rows: Rows) -> str:
@@ -29,7 +29,7 @@ def fingerprint(sets: Iterable[Rows | None], classes: tuple[str, ...]) -> str:
             continue
         source = source_of(rows)
         if id(source) not in sources:
-            sources[id(source)] = digest(source) if tensors_of(source) else _sampled(source)
+            sources[id(source)] = digest(source) if tensors_of(source) else _sample_hash(source)
         parts += [sources[id(source)], rows.positions if isinstance(rows, Selection) else None]
     return _hash(parts)
 
@@ -43,7 +43,7 @@ def _sample(rows: Rows) -> tuple[Tensor, Tensor]:
     return rows.take(torch.arange(0, len(rows), max(1, len(rows) // SAMPLE)))
 
 
-def _sampled(rows: Rows) -> str:
+def _sample_hash(rows: Rows) -> str:
     inputs, targets = _sample(rows)
     return _hash([len(rows), targets, inputs if is_repeatable(rows) else inputs.shape])
 

@@ -1,4 +1,4 @@
-"""The public datasets' own files: from the system if it has them, or else through torchvision."""
+"""Fetch the built-in datasets: from the system's copy if there is one, or else through torchvision."""
 
 import contextlib
 import gzip
@@ -39,7 +39,9 @@ def fetch(name: str, subset: str | None, *, train: bool) -> tuple[np.ndarray, np
         images = images.transpose(0, 3, 1, 2)
     if name == "emnist":
         # Its files hold each image transposed, and count the letters from 1.
-        images, labels = images.transpose(0, 2, 1), labels - (subset == "letters")
+        images = images.transpose(0, 2, 1)
+        if subset == "letters":
+            labels -= 1
     return images[:, None] if images.ndim == 3 else images, labels
 
 
@@ -58,11 +60,11 @@ def _through_torchvision(name: str, subset: str | None, train: bool) -> Any:
     options: dict[str, Any] = {"split": "train" if train else "test"} if name == "svhn" else {"train": train}
     if subset:
         options["split"] = subset
-    with locked(f"download-{name}"), _patience(), contextlib.redirect_stdout(sys.stderr):
+    with locked(f"download-{name}"), _socket_timeout(), contextlib.redirect_stdout(sys.stderr):
         try:
             return loader(root, download=True, **options)
         except (OSError, RuntimeError, EOFError, ValueError, AssertionError, HTTPException) as error:
-            folder, urls = _wanted(name, loader, root)
+            folder, urls = _manual_download(name, loader, root)
             reason = (str(error).strip().splitlines() or [type(error).__name__])[-1].rstrip(".")
             raise UserError(
                 f"Cannot download or read {name}: {reason}. Fetch these files on any machine and put them, "
@@ -72,7 +74,7 @@ def _through_torchvision(name: str, subset: str | None, train: bool) -> Any:
             ) from error
 
 
-def _wanted(name: str, loader: Any, root: Path) -> tuple[Path, list[str]]:
+def _manual_download(name: str, loader: Any, root: Path) -> tuple[Path, list[str]]:
     if name == "svhn":
         return root, [loader.split_list[part][0] for part in ("train", "test")]
     if name == "cifar10":
@@ -82,7 +84,7 @@ def _wanted(name: str, loader: Any, root: Path) -> tuple[Path, list[str]]:
 
 
 @contextlib.contextmanager
-def _patience() -> Iterator[None]:
+def _socket_timeout() -> Iterator[None]:
     # torchvision sets no timeout, so a firewall that drops packets would stall it.
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(TIMEOUT_SECONDS)

@@ -1,8 +1,6 @@
-"""Rows from the user's own function. They are used as they come, with no scaling."""
+"""Read rows from the user's own function. They are used as they come, with no scaling."""
 
-import contextlib
-import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,6 +17,7 @@ from trainables.datasets.labels import array_labels, find_classes
 from trainables.datasets.splits import SET_NAMES, Split, split
 from trainables.datasets.storage import targets_of
 from trainables.errors import UserError, did_you_mean
+from trainables.gradients.independence import seeded
 from trainables.rows import Rows, TensorRows, as_rows
 
 
@@ -44,11 +43,8 @@ class OnDemand:
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         with user_code.blamed_on(f"Reading (input, label) pairs from {self.title}"):
             inputs, targets = self.rows.take(indices)
-        if (
-            not isinstance(inputs, Tensor)
-            or not isinstance(targets, Tensor)
-            or targets.numel() != len(indices)
-        ):
+        are_tensors = isinstance(inputs, Tensor) and isinstance(targets, Tensor)
+        if not are_tensors or targets.numel() != len(indices):
             raise UserError(f"Each row of {self.title} must be a tensor and a class number, counted from 0.")
         targets = targets.reshape(-1)
         wrong = (targets != targets.long()) | (targets < 0)
@@ -65,7 +61,8 @@ class OnDemand:
 
 def read_factory(task: Task, reference: str) -> Reading:
     title = task.dataset.title
-    with _fixed_seed():
+    # A factory that shuffles must give every process the same rows. Any seeding of its own is undone.
+    with seeded(torch.device("cpu")):
         result = user_code.call(user_code.find(reference), title, task.dataset.args, {})
     given, names = _sets(title, result)
     classes = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
@@ -78,7 +75,7 @@ def read_factory(task: Task, reference: str) -> Reading:
     else:
         (sets, classes), warnings = _on_demand(title, sets, chosen, classes), []
 
-    train, val, test = chosen.apply(sets["train"], sets.get("val"), sets.get("test"))
+    train, val, test = chosen.apply(sets)
     samples = [rows.take(torch.tensor([0]))[0][0] for rows in (val, train, test) if rows is not None]
     forms = {(tuple(row.shape), str(row.dtype).removeprefix("torch.")) for row in samples}
     if len(forms) > 1:
@@ -95,21 +92,6 @@ def read_factory(task: Task, reference: str) -> Reading:
         warnings=tuple(warnings),
         classes_found=classes_found,
     )
-
-
-@contextlib.contextmanager
-def _fixed_seed() -> Iterator[None]:
-    """Make a factory that shuffles give every process the same rows, and undo any seeding of its own."""
-    states = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng([]):
-        random.seed(0)
-        np.random.seed(0)
-        torch.default_generator.manual_seed(0)
-        try:
-            yield
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
 
 
 def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:
@@ -179,8 +161,7 @@ def _on_demand(
         return {key: OnDemand(rows, f"the {key} set of {title}", n_classes) for key, rows in sets.items()}
 
     if classes is None:
-        unchecked = checked(None)
-        validation = chosen.apply(unchecked["train"], unchecked.get("val"), unchecked.get("test"))[1]
+        _, validation, _ = chosen.apply(checked(None))
         classes = tuple(map(str, range(max(2, int(targets_of(validation).max()) + 1))))
     return checked(len(classes)), classes
 

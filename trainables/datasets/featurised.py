@@ -1,7 +1,8 @@
-"""A dataset's fixed features, cached under a hash of the rows that they come from."""
+"""Replace a dataset's inputs with fixed features, cached under a hash of the rows that they come from."""
 
 import functools
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
@@ -56,7 +57,7 @@ def _cached(spec: FeatureSpec, rows: Rows, extractor: Callable[[], Extractor]) -
         for inputs, _ in track(
             batches(rows, ROWS_AT_ONCE),
             f"Computing {spec.title} features",
-            total=-(-len(rows) // ROWS_AT_ONCE),
+            total=math.ceil(len(rows) / ROWS_AT_ONCE),
             console=console,
             transient=True,
             disable=not console.is_terminal,

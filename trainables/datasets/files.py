@@ -1,4 +1,4 @@
-"""Checks on a path that every reader shares."""
+"""Check that a data file exists, can be read, and is not too large."""
 
 import os
 import unicodedata
@@ -18,9 +18,7 @@ def existing(path: Path) -> Path:
                 raise UserError(f"Cannot read {path}: permission denied. Make it readable.")
             return Path(form)
     nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
-    hint = did_you_mean(path.name, nearby)
-    if not hint.startswith("Did"):
-        hint = "A path in a sweep file is relative to that file."
+    hint = did_you_mean(path.name, nearby, otherwise="A path in a sweep file is relative to that file.")
     raise UserError(f"There is no file or folder {path}. {hint}")
 
 

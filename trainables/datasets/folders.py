@@ -1,4 +1,4 @@
-"""The user's images, in one folder for each class."""
+"""Read the user's images, from one folder for each class."""
 
 import hashlib
 import math
@@ -12,26 +12,26 @@ import numpy as np
 
 from trainables.cache import cached_array
 from trainables.config.task import Task
+from trainables.datasets.arrays import Pixels
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
 from trainables.datasets.images import SUFFIXES, natural_shape, read_image
 from trainables.datasets.labels import Labels
-from trainables.datasets.pixels import Pixels
 from trainables.datasets.spelling import listed, tidy
-from trainables.datasets.splits import SET_NAMES, split
+from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
 
-KEYS = {"validation_path", "test_path", "test_size", "classes", "image_size", "channels", "mean", "std"}
-CLUTTER = {"thumbs.db", "desktop.ini", "__macosx"}
+KEYS = COMMON_KEYS | {"image_size", "channels", "mean", "std"}
+SYSTEM_FILES = {"thumbs.db", "desktop.ini", "__macosx"}
 LONGEST_SIDE = 64
 LONGEST_SIDE_FOR_BACKBONE = 224
 INSPECTED_IMAGES = 100
-DEEPEST = 20
+MAX_DEPTH = 20
 
 
 @dataclass(frozen=True)
 class Folder:
-    """`names` are the images' paths from the class's folder on. `skipped` are the other files."""
+    """One set's images. `names` are their paths from the class's folder on. `skipped` are other files."""
 
     files: list[Path]
     names: list[str]
@@ -42,9 +42,8 @@ class Folder:
 def read_folders(task: Task, root: Path) -> Reading:
     spec = task.dataset
     spec.allow_only(KEYS, "a folder of images")
-    folders = {
-        key: _scan(path) for key, path in set_folders(root, spec.validation_path, spec.test_path).items()
-    }
+    paths = set_folders(root, spec.validation_path, spec.test_path)
+    folders = {key: _scan(path) for key, path in paths.items()}
     main = folders["train"]
     # The folders' names are the user's list of classes, whatever is in them.
     classes = spec.classes or tuple(main.labels.texts)
@@ -65,7 +64,7 @@ def read_folders(task: Task, root: Path) -> Reading:
     skipped = [file.name for folder in folders.values() for file in folder.skipped]
     warning = f"Files that are not images in a class's folder are left out: {listed(skipped, 3)}."
     return Reading(
-        *chosen.apply(rows["train"], rows.get("val"), rows.get("test")),
+        *chosen.apply(rows),
         classes=classes,
         preprocessing=encoder.model_dump(mode="json"),
         columns=(encoder.describe(),),
@@ -93,13 +92,13 @@ def _visible(folder: Path) -> list[Path]:
     except OSError as error:
         raise UserError(f"Cannot list the folder {folder}: {error.strerror}.") from None
     names.sort(key=lambda name: unicodedata.normalize("NFC", name))
-    return [folder / name for name in names if not name.startswith(".") and name.lower() not in CLUTTER]
+    return [folder / name for name in names if not name.startswith(".") and name.lower() not in SYSTEM_FILES]
 
 
 def files_under(folder: Path, depth: int = 0) -> list[Path]:
-    if depth > DEEPEST:
+    if depth > MAX_DEPTH:
         raise UserError(
-            f"{folder} is over {DEEPEST} folders deep. Look for a link that points to its own parent."
+            f"{folder} is over {MAX_DEPTH} folders deep. Look for a link that points to its own parent."
         )
     return [
         file
@@ -116,8 +115,11 @@ def _scan(root: Path) -> Folder:
     codes: list[int] = []
     for code, folder in enumerate(classes):
         for file in files_under(folder):
-            (files if file.suffix.lower() in SUFFIXES else skipped).append(file)
-        codes += [code] * (len(files) - len(codes))
+            if file.suffix.lower() in SUFFIXES:
+                files.append(file)
+                codes.append(code)
+            else:
+                skipped.append(file)
     if not files:
         raise UserError(
             f"{root} has no images in folders. Put each class's PNG or JPEG files in a folder of its name, "
@@ -133,7 +135,7 @@ def _shape(task: Task, validation: list[Path]) -> tuple[int, int, int]:
     size, channels = task.dataset.image_size, task.dataset.channels
     if size and channels:
         return channels, *size
-    shapes = [natural_shape(file) for file in validation[:: -(-len(validation) // INSPECTED_IMAGES)]]
+    shapes = [natural_shape(file) for file in validation[:: math.ceil(len(validation) / INSPECTED_IMAGES)]]
     height, width = Counter(shape[1:] for shape in shapes).most_common(1)[0][0]
     longest = LONGEST_SIDE_FOR_BACKBONE if task.features and task.features.backbone else LONGEST_SIDE
     factor = min(1, longest / max(height, width))

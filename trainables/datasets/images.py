@@ -1,4 +1,4 @@
-"""One image file, as the pixels that a viewer would show."""
+"""Decode one image file into the pixels that a viewer would show."""
 
 import contextlib
 import warnings
@@ -10,29 +10,25 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from trainables.errors import UserError
 
-FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
-SUFFIXES = {
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".ppm",
-    ".pgm",
-    ".pbm",
+# Pillow's name for each format that is read, and the suffixes of its files.
+FORMATS = {
+    "PNG": (".png",),
+    "JPEG": (".jpg", ".jpeg", ".jfif"),
+    "BMP": (".bmp",),
+    "GIF": (".gif",),
+    "TIFF": (".tif", ".tiff"),
+    "WEBP": (".webp",),
+    "PPM": (".ppm", ".pgm", ".pbm"),
 }
+SUFFIXES = {suffix for suffixes in FORMATS.values() for suffix in suffixes}
 
 
 def read_image(source: Path | Image.Image, shape: tuple[int, int, int]) -> np.ndarray:
     """Bytes of `shape` (channels, height, width), stretched to fit."""
+    channels, height, width = shape
+    mode = "L" if channels == 1 else "RGB"
     with _upright(source) as image:
-        resized = image.convert("L" if shape[0] == 1 else "RGB").resize(
-            shape[:0:-1], Image.Resampling.BILINEAR
-        )
+        resized = image.convert(mode).resize((width, height), Image.Resampling.BILINEAR)
     return np.atleast_3d(np.array(resized)).transpose(2, 0, 1)
 
 
@@ -48,12 +44,11 @@ def _upright(source: Path | Image.Image) -> Iterator[Image.Image]:
     try:
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.simplefilter("error", Image.DecompressionBombWarning)
-            image = (
-                stack.enter_context(Image.open(source, formats=FORMATS))
-                if isinstance(source, Path)
-                else source
-            )
-            yield _flattened(ImageOps.exif_transpose(image) or image)
+            if isinstance(source, Path):
+                image: Image.Image = stack.enter_context(Image.open(source, formats=tuple(FORMATS)))
+            else:
+                image = source
+            yield _opaque_8_bit(ImageOps.exif_transpose(image) or image)
     except (Image.DecompressionBombWarning, Image.DecompressionBombError):
         raise UserError(f"{source} has over {Image.MAX_IMAGE_PIXELS:,} pixels. Shrink it.") from None
     except (OSError, ValueError, SyntaxError) as error:
@@ -63,7 +58,7 @@ def _upright(source: Path | Image.Image) -> Iterator[Image.Image]:
         ) from None
 
 
-def _flattened(image: Image.Image) -> Image.Image:
+def _opaque_8_bit(image: Image.Image) -> Image.Image:
     """With 8 bits a channel, and on white where it is transparent."""
     if image.mode.startswith("I;16"):
         # Pillow's own conversion clips at 255, which would turn most of a 16-bit scan white.

@@ -1,4 +1,4 @@
-"""From labels as they were written to classes and targets."""
+"""Find the classes among the labels, and turn each label into a class number."""
 
 import math
 from collections import Counter

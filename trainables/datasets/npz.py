@@ -1,4 +1,4 @@
-"""The user's arrays, from a NumPy .npz file."""
+"""Read the user's arrays from a NumPy .npz file."""
 
 import math
 import re
@@ -10,16 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from trainables.config.task import DatasetSpec, Task
-from trainables.datasets.arrays import Numbers, channels_first
+from trainables.datasets.arrays import Numbers, Pixels, channels_first
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
 from trainables.datasets.labels import Labels, array_labels, find_classes
-from trainables.datasets.pixels import Pixels
 from trainables.datasets.spelling import listed
-from trainables.datasets.splits import SET_NAMES, split
+from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
 
-KEYS = {"validation_path", "test_path", "test_size", "classes", "channels", "mean", "std"}
+KEYS = COMMON_KEYS | {"channels", "mean", "std"}
 ROLES = {
     **dict.fromkeys(("x", "inputs", "images", "features", "data", "arr_0"), "x"),
     **dict.fromkeys(("y", "targets", "target", "labels", "label", "arr_1"), "y"),
@@ -28,6 +27,8 @@ ROLES = {
 
 @dataclass(frozen=True)
 class Part:
+    """The inputs and labels of one set."""
+
     title: str
     values: np.ndarray
     labels: Labels
@@ -50,24 +51,22 @@ def read_npz(task: Task, path: Path) -> Reading:
     main = parts["train"]
     is_pixels = main.values.dtype == np.uint8 and main.values.ndim == 4
     for part in parts.values():
-        if part.values.shape[1:] != main.values.shape[1:] or (
-            part.values.ndim == 4 and (part.values.dtype == np.uint8) != is_pixels
-        ):
+        is_scaled_otherwise = part.values.ndim == 4 and (part.values.dtype == np.uint8) != is_pixels
+        if part.values.shape[1:] != main.values.shape[1:] or is_scaled_otherwise:
             raise UserError(
                 f"{part.title} has rows of {part.values.dtype} {part.values.shape[1:]}, but {main.title} has "
                 f"{main.values.dtype} {main.values.shape[1:]}. Save them alike."
             )
     chosen = split(task, len(main.values), has_val="val" in parts, has_test="test" in parts)
-    validation = (
-        parts.get("val", parts.get("test", main)).values if chosen.val is None else main.values[chosen.val]
-    )
+    separate = parts.get("val", parts.get("test", main))
+    validation = separate.values if chosen.val is None else main.values[chosen.val]
     unscaled = (Pixels if is_pixels else Numbers).model_validate({"shape": main.values.shape[1:]})
     encoder = unscaled.scaled(task, validation)
     others = [part.labels for part in parts.values() if part is not main]
     classes, warnings = (spec.classes, []) if spec.classes else find_classes(main.labels, chosen.pool, others)
     rows = {key: encoder.rows(part.values, part.labels.targets(classes)) for key, part in parts.items()}
     return Reading(
-        *chosen.apply(rows["train"], rows.get("val"), rows.get("test")),
+        *chosen.apply(rows),
         classes=classes,
         preprocessing=encoder.model_dump(mode="json"),
         columns=(encoder.describe(),),
@@ -121,11 +120,10 @@ def _roles(title: str, names: list[str]) -> dict[str, tuple[str, str]]:
 
 def _array(archive: zipfile.ZipFile, title: str, name: str) -> np.ndarray:
     with archive.open(f"{name}.npy") as file:
-        is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        read = (
-            np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = read(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         if dtype.hasobject:
             raise UserError(
                 f"In {title}, {name} holds Python objects, and loading those could run any code. "

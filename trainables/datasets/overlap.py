@@ -1,4 +1,4 @@
-"""Whether two paths hold the same rows, as far as their bytes can tell."""
+"""Detect validation or test files that are copies of the training files."""
 
 import filecmp
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""When two pieces of text name the same label, category or column."""
+"""Normalise text, so that different spellings of a label, category or column name match."""
 
 import re
 import unicodedata
@@ -19,9 +19,10 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
+    """The form in which texts are compared: tidied, and without letter case or leading zeros."""
     text = unicodedata.normalize("NFKC", tidy(text)).casefold().replace("’", "'")
     # Spreadsheets and pandas drop the leading zeros of a code.
-    return text.lstrip("0") or "0" if text.isdecimal() else text
+    return (text.lstrip("0") or "0") if text.isdecimal() else text
 
 
 def listed(names: Iterable[str], most: int = 5) -> str:

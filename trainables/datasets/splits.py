@@ -1,8 +1,8 @@
-"""Which rows train, validate and test. The choice depends on no seed and on no row's content."""
+"""Split rows into training, validation and test sets. The split depends on no seed and no row's content."""
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,10 @@ from trainables.datasets.storage import Selection
 from trainables.errors import UserError
 from trainables.rows import Rows
 
-DEFAULT_FRACTION = 0.1
-DEFAULT_MOST = 5000
+DEFAULT_FRACTION = 0.1  # of the rows are held out for each set,
+DEFAULT_MOST = 5000  # up to this many
+# The `dataset` keys that apply to every kind of file.
+COMMON_KEYS = {"validation_path", "test_path", "test_size", "classes"}
 SET_NAMES = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
@@ -34,8 +36,9 @@ class Split:
     val: np.ndarray | None
     test: np.ndarray | None
 
-    def apply(self, main: Rows, val: Rows | None, test: Rows | None) -> tuple[Rows, Rows, Rows | None]:
-        """The three sets, given the main source and any that came apart from it."""
+    def apply(self, sources: Mapping[str, Rows]) -> tuple[Rows, Rows, Rows | None]:
+        """The three sets, from the main source under "train" and any separate "val" and "test"."""
+        main, val, test = sources["train"], sources.get("val"), sources.get("test")
         if self.test is not None:
             test = Selection(main, torch.from_numpy(self.test))
         if self.val is not None:
@@ -59,12 +62,12 @@ def split(
     if task.dataset.test_size is not None:
         test_size = task.dataset.test_size
     if not has_test and test_size != 0:
-        count = _count(test_size, len(order), "dataset.test_size")
+        count = _held_out_count(test_size, len(order), "dataset.test_size")
         order, test = order[:-count], np.sort(order[-count:])
     if task.validation == "test":
         val = test
     elif not has_val:
-        count = _count(task.validation, len(order), "validation")
+        count = _held_out_count(task.validation, len(order), "validation")
         val, order = np.sort(order[:count]), order[count:]
     wanted = task.dataset.train_rows
     if wanted is not None and wanted > len(order):
@@ -75,7 +78,7 @@ def split(
     return Split(order, np.sort(order[:wanted]), val, test)
 
 
-def _count(share: float | None, n: int, key: str) -> int:
+def _held_out_count(share: float | None, n: int, key: str) -> int:
     if share is None:
         count = max(1, min(int(n * DEFAULT_FRACTION), DEFAULT_MOST))
     else:

@@ -1,4 +1,4 @@
-"""New rows, prepared as a trained model's own were."""
+"""Prepare unlabelled rows for prediction, in the same way as the model's training rows."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,11 +10,10 @@ from PIL import Image
 from pydantic import Field
 
 from trainables.datasets import tables
-from trainables.datasets.arrays import Numbers
+from trainables.datasets.arrays import Numbers, Pixels
 from trainables.datasets.factory import Given
 from trainables.datasets.files import existing
 from trainables.datasets.images import read_image
-from trainables.datasets.pixels import Pixels
 from trainables.errors import UserError
 from trainables.rows import Rows, TensorRows
 
@@ -32,9 +31,8 @@ def prepare(preprocessing: Preprocessing, rows: Any, options: Mapping[str, Any])
         values = _shaped(rows, preprocessing.shape)
     targets = np.zeros(len(values), dtype=np.int64)
     if isinstance(preprocessing, Given):
-        return TensorRows(
-            torch.tensor(values).to(getattr(torch, preprocessing.dtype)), torch.from_numpy(targets)
-        )
+        inputs = torch.tensor(values).to(getattr(torch, preprocessing.dtype))
+        return TensorRows(inputs, torch.from_numpy(targets))
     return preprocessing.rows(values, targets)
 
 

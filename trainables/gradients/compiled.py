@@ -1,4 +1,4 @@
-"""The C kernel's calling convention."""
+"""Call the C kernel, conv.c, that computes a convolution's per-row gradients."""
 
 import ctypes
 import functools
@@ -21,18 +21,8 @@ class Window(NamedTuple):
     dilation: Pair
 
 
-class Geometry(NamedTuple):
-    height: int
-    width: int
-    channels: int
-    pad_h: int
-    pad_w: int
-    places: int
-    taps: int
-    filters: int
-
-
 def accepts(*tensors: Tensor) -> bool:
+    """Whether the kernel is available and can take these tensors."""
     suitable = all(t.is_cpu and t.dtype == torch.float32 and t.numel() for t in tensors)
     return suitable and compiler.library() is not None
 
@@ -50,7 +40,8 @@ def conv_rows(images: Tensor, grads: Tensor, window: Window) -> tuple[Tensor, Te
     places, taps = _offsets(height, width, channels, window)
     if grads.shape[:3].numel() != rows * len(places):
         raise ValueError(f"Gradients of shape {grads.shape} do not come from images of shape {images.shape}.")
-    geometry = Geometry(height, width, channels, *window.padding, len(places), len(taps), filters)
+    # The fields of the `geometry` struct in conv.c, in order.
+    geometry = (height, width, channels, *window.padding, len(places), len(taps), filters)
     weights = images.new_empty(rows, *window.size, channels, filters)
     biases, squares = images.new_empty(rows, filters), images.new_empty(rows)
     failed = library.conv_rows(

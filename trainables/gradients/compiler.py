@@ -1,4 +1,4 @@
-"""Builds conv.c on first use, for the processor at hand, and keeps the result in the user's cache."""
+"""Compile conv.c on first use, for this processor, and keep the library in the user's cache."""
 
 import ctypes
 import functools

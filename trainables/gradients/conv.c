@@ -22,7 +22,7 @@ enum { TALLEST = 9 };
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef int64_t i64;
 
-/* One row's problem. The fields are those of compiled.py's Geometry, in order. */
+/* One row's problem. conv_rows in compiled.py passes these fields, in order. */
 typedef struct {
     i64 height, width, channels, pad_h, pad_w; /* the image, channels last, and its border of zeros */
     i64 places, taps, filters;                 /* output pixels, numbers in a patch, output channels */

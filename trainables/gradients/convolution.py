@@ -1,6 +1,6 @@
-"""The kernels for convolutions. Images are channels-last throughout, where torch's own are fastest too."""
+"""Per-row gradients of convolutions. Images are channels-last throughout, which is fastest in torch too."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,20 +11,12 @@ from trainables.gradients import compiled
 from trainables.gradients.compiled import Pair, Window, patches
 from trainables.gradients.forms import Form, Outer, Stacked, ghost_is_cheaper
 from trainables.gradients.products import per_row
-from trainables.gradients.tape import Tape
+from trainables.gradients.tape import Forms, Tape
 
 Size = int | Sequence[int]
 
 
-def conv1d(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-    return _convolve(1, tape, *args, **kwargs)
-
-
-def conv2d(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-    return _convolve(2, tape, *args, **kwargs)
-
-
-def _convolve(
+def convolve(
     dims: int,
     tape: Tape,
     input: Tensor,
@@ -35,7 +27,7 @@ def _convolve(
     dilation: Size = 1,
     groups: int = 1,
 ) -> Any:
-    """A signal of one dimension is taken as an image of height 1."""
+    """The kernel for `F.conv1d` and `F.conv2d`. A 1-D signal is taken as an image of height 1."""
     if not tape.shared(weight, bias) or weight.dim() != dims + 2 or input.dim() not in (dims + 1, dims + 2):
         return NotImplemented
 
@@ -50,13 +42,13 @@ def _convolve(
         images, filters = images.unsqueeze(2), filters.unsqueeze(2)
     size, spacing = pair(weight.shape[2:], 1), pair(dilation, 1)
     if isinstance(padding, str):
-        extra = [(padding == "same") * d * (k - 1) for d, k in zip(spacing, size, strict=True)]
+        extra = [d * (k - 1) if padding == "same" else 0 for d, k in zip(spacing, size, strict=True)]
         if extra[0] % 2 or extra[1] % 2:
             images = F.pad(images, (0, extra[1] % 2, 0, extra[0] % 2))
         padding = [e // 2 for e in extra]
     window = Window(size, pair(stride, 1), pair(padding, 0), spacing)
 
-    def rule(g: Tensor, a: Tensor) -> Iterator[tuple[Tensor | None, Form]]:
+    def rule(g: Tensor, a: Tensor) -> Forms:
         g, a = g.permute(0, 2, 3, 1), a.permute(0, 2, 3, 1)
         biases = None
         if tape.trains(weight):

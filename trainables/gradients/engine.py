@@ -1,4 +1,4 @@
-"""The entry points: a batch in, a flat sum of gradients out."""
+"""The public entry points: from a batch of rows to the sum of their clipped gradients."""
 
 import gc
 import logging
@@ -19,7 +19,7 @@ from trainables.rows import Rows, TensorRows
 log = logging.getLogger(__name__)
 
 DEFAULT_SPEED = Speed()
-LOOP_ROWS = 64
+LOOP_ROWS = 64  # fetched at once for the loop over single rows
 
 
 @dataclass
@@ -34,7 +34,30 @@ class Gradients:
     """Sums of a model's per-row gradients, as flat vectors in the order of `named_parameters`.
 
     A row's gradient is that of `loss(model(row), target)` on a batch of that row alone, in whichever of train
-    and eval mode the model is in. The model is left as it was found.
+    and eval mode the model is in. The model is left as it was found. No noise is added here.
+
+    Args:
+        model: Any module that computes each row's output from that row alone.
+        loss: The loss of a batch of one row. The default is cross-entropy.
+        speed: The microbatch size, the precision, and the choice of the fast path or the plain loop.
+
+    Attributes:
+        parameters: The trainable parameters, by name.
+        layer_sizes: The number of trainable values in each layer.
+        d: The length of the flat vectors.
+
+    Raises:
+        UserError: The model has a layer that cannot be trained privately, or nothing to train.
+
+    Example:
+        >>> import torch
+        >>> from trainables.gradients import Gradients
+        >>> from trainables.rows import TensorRows
+        >>> gradients = Gradients(torch.nn.Linear(4, 2))
+        >>> rows = TensorRows(torch.randn(8, 4), torch.randint(2, (8,)))
+        >>> total, loss = gradients.clipped(rows, torch.arange(8), lambda norm: 1 / norm.clamp(min=1))
+        >>> gradients.split(total)["weight"].shape
+        torch.Size([2, 4])
     """
 
     def __init__(self, model: nn.Module, *, loss: Loss | None = None, speed: Speed = DEFAULT_SPEED) -> None:
@@ -47,12 +70,23 @@ class Gradients:
         self.layer_sizes = self._objective.layer_sizes
         self.d = sum(self.layer_sizes)
         self.plan: Plan | None = None
-        """That of the latest batch."""
+        """How the latest batch was computed."""
 
     def clipped(self, rows: Rows, indices: Tensor, factor: Factor) -> tuple[Tensor, Tensor]:
-        """Σ factor(‖g‖)·g over the rows at `indices`, and their summed loss.
+        """Scale each row's gradient g by a function of its norm, and add them up.
 
-        A row whose gradient or norm is not finite adds zero to both.
+        Args:
+            rows: The dataset.
+            indices: Which rows make up the batch. It may be empty.
+            factor: The clipping rule.
+
+        Returns:
+            The flat vector Σ factor(‖g‖)·g, and the summed loss. A row whose gradient or norm is not finite
+            adds zero to both.
+
+        Raises:
+            UserError: The model mixes rows, keeps state between them or fails on them; its parameters have
+                been replaced; or one row's gradient does not fit in memory.
         """
         self._objective.check_parameters()
         if not len(indices):
@@ -67,15 +101,15 @@ class Gradients:
             except Exception as error:
                 if not plan.fast:
                     raise
-                objection = guard.summary(error)
+                slow_reason = guard.summary(error)
             # If the rows are at fault and not the fast path, this raises too, and the plan stands.
             result = self._sum_that_fits(rows, indices, factor, Plan(False, plan.microbatch))
             plan.fast = False
-            _announce_loop(objection)
+            _warn_of_slow_path(slow_reason)
             return result
 
     def plain(self, rows: Rows, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """Σ g and the summed loss, with the same rows left out as by `clipped`."""
+        """Like `clipped` with a factor of 1: the unclipped Σ g, and the summed loss."""
         return self.clipped(rows, indices, torch.ones_like)
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
@@ -85,21 +119,21 @@ class Gradients:
     def _sum_that_fits(
         self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan
     ) -> tuple[Tensor, Tensor]:
-        """Every retry is of the same rows. Drawing a smaller batch instead would change ε."""
+        """Halve the microbatch until it fits in memory. The rows stay: a smaller batch would change ε."""
         while True:
             try:
                 return self._sum(rows, indices, factor, plan)
             except Exception as error:
                 if not hardware.is_out_of_memory(error):
                     raise
-                held = min(plan.microbatch, len(indices))
-                if held == 1:
+                microbatch = min(plan.microbatch, len(indices))
+                if microbatch == 1:
                     raise UserError(
                         f"A single row's gradient does not fit in the memory of {self._objective.device}. "
                         "Use a smaller model, freeze some layers, or run fewer trials on the device at once."
                     ) from error
             gc.collect()  # A pass that was cut short leaves its tensors in reference cycles.
-            plan.microbatch = held // 2
+            plan.microbatch = microbatch // 2
             log.warning(
                 "Out of memory: redoing the batch %d rows at a time. ε is unchanged.", plan.microbatch
             )
@@ -113,9 +147,9 @@ class Gradients:
             for part in indices.tensor_split(math.ceil(len(indices) / plan.microbatch)):
                 batch = self._fetch(rows, part)
                 if plan.fast:
-                    rows_held = fast.row_gradients(objective, *batch, bfloat16=bfloat16)
-                    loss += rows_held.add_clipped(factor, total)
-                    del rows_held  # Or it would last through the next microbatch.
+                    per_row = fast.row_gradients(objective, *batch, bfloat16=bfloat16)
+                    loss += per_row.add_clipped(factor, total)
+                    del per_row  # Or it would last through the next microbatch.
                 else:
                     loss += reference.add_clipped(objective, *batch, factor, total)
         return total, loss
@@ -131,9 +165,9 @@ class Gradients:
         key = (modes, inputs.device, inputs.shape, inputs.dtype, targets.shape, targets.dtype)
         if key not in self._plans:
             verdict = guard.examine(objective, inputs, targets, try_fast=speed.gradients == "fast")
-            if verdict.objection:
-                _announce_loop(verdict.objection)
-            if speed.gradients == "fast" and not verdict.objection:
+            if verdict.slow_reason:
+                _warn_of_slow_path(verdict.slow_reason)
+            if speed.gradients == "fast" and not verdict.slow_reason:
                 rows_at_once = hardware.microbatch_for(verdict.bytes_per_row, 4 * self.d, objective.device)
                 self._plans[key] = Plan(True, speed.microbatch or rows_at_once)
             else:
@@ -141,16 +175,37 @@ class Gradients:
         return self._plans[key]
 
 
-def _announce_loop(objection: str) -> None:
-    log.warning("This model takes a slower loop over single rows, with the same result: %s.", objection)
+def _warn_of_slow_path(slow_reason: str) -> None:
+    log.warning("This model takes a slower loop over single rows, with the same result: %s.", slow_reason)
 
 
 def clipped_sum(
     model: nn.Module, inputs: Tensor, targets: Tensor, *, gamma: float = 0.01, loss: Loss | None = None
 ) -> dict[str, Tensor]:
-    """Σ g/(‖g‖+γ) over the rows, by parameter name. Adding or removing a row moves it by at most 1.
+    """Sum the rows' gradients, each scaled to a length of at most 1: Σ g/(‖g‖+γ).
 
-    The loss is cross-entropy unless one is given. This adds no noise, so the result is not yet private.
+    Adding or removing a row moves the sum by at most 1. This adds no noise, so the result is not yet private.
+
+    Args:
+        model: Any module that computes each row's output from that row alone. It is left unchanged.
+        inputs: The batch, with rows along the first dimension.
+        targets: One target for each row.
+        gamma: γ, which keeps a tiny gradient from being scaled up to length 1.
+        loss: The loss of a batch of one row. The default is cross-entropy.
+
+    Returns:
+        The sum for each trainable parameter, by its name.
+
+    Raises:
+        UserError: `gamma` is negative or not finite, the inputs and targets differ in number, or the model
+            cannot be trained privately.
+
+    Example:
+        >>> import torch
+        >>> from trainables import clipped_sum
+        >>> sums = clipped_sum(torch.nn.Linear(4, 2), torch.randn(8, 4), torch.randint(2, (8,)))
+        >>> sums["weight"].shape
+        torch.Size([2, 4])
     """
     if not 0 <= gamma < math.inf:
         raise UserError(f"gamma must be a finite number, 0 or more, not {gamma}. The paper uses 0.01.")

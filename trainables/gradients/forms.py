@@ -12,7 +12,7 @@ from torch import Tensor
 
 from trainables.gradients.products import add_outer, per_row
 
-CHUNK = 4096
+CHUNK = 4096  # the most numbers in one float32 accumulation
 
 
 class Form(Protocol):
@@ -38,7 +38,7 @@ class Stacked:
     known_squares: Tensor | None = None
 
     def squares(self) -> Tensor:
-        return _squares(self._flat) if self.known_squares is None else self.known_squares
+        return _squared_norms(self._flat) if self.known_squares is None else self.known_squares
 
     def add_to(self, total: Tensor, scale: Tensor) -> None:
         if total.dim() == self.values.dim() - 1 == 1:
@@ -48,10 +48,12 @@ class Stacked:
             ordered += (scale[None] @ self._flat).view(ordered.shape)
 
     def only(self, keep: Tensor) -> Self:
-        return replace(self, values=_only(self.values, keep))
+        return replace(self, values=_zero_other_rows(self.values, keep))
 
     def dense(self) -> Tensor:
-        return _unpermute(self.values, self.order)
+        if not self.order:
+            return self.values
+        return self.values.permute(0, *(self.order.index(axis) + 1 for axis in range(len(self.order))))
 
     @property
     def _flat(self) -> Tensor:
@@ -74,9 +76,9 @@ class Outer:
         if self.g.shape[1] == 1:
             # A factor whose squares underflow must not hide a huge one.
             tiny = torch.finfo(self.g.dtype).tiny
-            g, a = (_squares(x.squeeze(1)).add_(x.shape[2] * tiny) for x in (self.g, self.a))
+            g, a = (_squared_norms(x.squeeze(1)).add_(x.shape[2] * tiny) for x in (self.g, self.a))
             return g.mul_(a)
-        return _ghost(_gram(self.g) * _gram(self.a), self.g.dtype)
+        return _ghost_squared_norms(_gram(self.g) * _gram(self.a), self.g.dtype)
 
     def add_to(self, total: Tensor, scale: Tensor) -> None:
         g, a = self.g, self.a
@@ -91,7 +93,7 @@ class Outer:
             add_outer(total.view(g.shape[1], a.shape[1]), g, a)
 
     def only(self, keep: Tensor) -> Self:
-        return replace(self, g=_only(self.g, keep), a=_only(self.a, keep))
+        return replace(self, g=_zero_other_rows(self.g, keep), a=_zero_other_rows(self.a, keep))
 
     def dense(self) -> Tensor:
         return self.stacked().dense()
@@ -109,13 +111,13 @@ class Lookup:
     entries: int
 
     def squares(self) -> Tensor:
-        return _squares(self._merged().flatten(1))
+        return _squared_norms(self._merged().flatten(1))
 
     def add_to(self, total: Tensor, scale: Tensor) -> None:
         total.index_add_(0, self.ids.flatten(), (self._merged() * scale[:, None, None]).flatten(0, 1))
 
     def only(self, keep: Tensor) -> Self:
-        return replace(self, g=_only(self.g, keep))
+        return replace(self, g=_zero_other_rows(self.g, keep))
 
     def dense(self) -> Tensor:
         return self._scatter(self.ids, self.entries)
@@ -130,13 +132,12 @@ class Lookup:
         rows, _, width = self.g.shape
         starts = length * torch.arange(rows, device=places.device)
         table = self.g.new_zeros(rows * length, width)
-        return table.index_add_(0, (places + starts[:, None]).flatten(), self.g.flatten(0, 1)).view(
-            rows, -1, width
-        )
+        table.index_add_(0, (places + starts[:, None]).flatten(), self.g.flatten(0, 1))
+        return table.view(rows, -1, width)
 
 
 def combine(uses: list[Form], bfloat16: bool) -> Form:
-    """One form for all the uses of a parameter. Their norms cannot be taken apart: ‖a+b‖² ≠ ‖a‖²+‖b‖²."""
+    """Merge all the uses of a parameter before any norm is taken, since ‖a+b‖² ≠ ‖a‖²+‖b‖²."""
     form = uses[0]
     if len(uses) > 1:
         if isinstance(form, Outer) and all(isinstance(u, Outer) and u.order == form.order for u in uses):
@@ -168,7 +169,7 @@ def _gram(x: Tensor) -> Tensor:
     return wide @ wide.mT + x.shape[2] * torch.finfo(x.dtype).tiny
 
 
-def _ghost(products: Tensor, dtype: torch.dtype) -> Tensor:
+def _ghost_squared_norms(products: Tensor, dtype: torch.dtype) -> Tensor:
     """‖Σₜ vₜ‖² from the inner products of the vₜ, plus room for rounding.
 
     Where the vₜ nearly cancel, what reaches the sum is mostly rounding error, in proportion to Σ‖vₜ‖. The
@@ -179,18 +180,14 @@ def _ghost(products: Tensor, dtype: torch.dtype) -> Tensor:
     return (products.sum((1, 2)).clamp_min(0) + room).to(dtype)
 
 
-def _squares(x: Tensor) -> Tensor:
-    """Of each row of a matrix. In chunks, because one long float32 accumulation comes out too small."""
+def _squared_norms(x: Tensor) -> Tensor:
+    """Each row's squared norm, in chunks, because one long float32 accumulation comes out too small."""
     if x.shape[1] <= CHUNK:
         return torch.linalg.vector_norm(x, dim=1).square_()
     whole = x.shape[1] // CHUNK * CHUNK
     chunks = torch.linalg.vector_norm(x[:, :whole].unflatten(1, (-1, CHUNK)), dim=2)
-    return chunks.square_().sum(1) + _squares(x[:, whole:])
+    return chunks.square_().sum(1) + _squared_norms(x[:, whole:])
 
 
-def _only(x: Tensor, keep: Tensor) -> Tensor:
+def _zero_other_rows(x: Tensor, keep: Tensor) -> Tensor:
     return torch.where(keep.view(-1, *[1] * (x.dim() - 1)), x, 0)
-
-
-def _unpermute(values: Tensor, order: tuple[int, ...] | None) -> Tensor:
-    return values.permute(0, *(order.index(axis) + 1 for axis in range(len(order)))) if order else values

@@ -1,9 +1,13 @@
-"""The check at the start of a run. It sees only made-up rows, so its verdict says nothing about real ones."""
+"""Check a model before training: its rows must be independent, and the fast path must match the loop.
+
+The check sees only synthetic rows, so its verdict says nothing about real ones.
+"""
 
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,7 +25,7 @@ N_ROWS = 3
 
 @dataclass(frozen=True)
 class Verdict:
-    objection: str | None = None
+    slow_reason: str | None = None
     """Why the fast path cannot be used, if it cannot."""
 
     bytes_per_row: float = 0
@@ -35,36 +39,41 @@ def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: 
     model = objective.model
     generator = torch.Generator().manual_seed(0)
 
-    def made_up() -> tuple[Tensor, Tensor]:
-        return _like(inputs, generator), _like(targets, generator)
+    def synthetic() -> tuple[Tensor, Tensor]:
+        return _random_like(inputs, generator), _random_like(targets, generator)
 
     if objective.device.type == "meta":  # There are no values to compare.
-        return Verdict(None, fast.bytes_per_row(objective, *made_up()) if try_fast else 0)
-    with seeded(objective.device), _awakened(objective, generator), unchanged(model, by_value=True):
-        x, y = _accepted(objective, *made_up())
-        check_independence(model, x, made_up()[0])
+        return Verdict(None, fast.bytes_per_row(objective, *synthetic()) if try_fast else 0)
+    with (
+        seeded(objective.device),
+        _zero_parameters_randomised(objective, generator),
+        unchanged(model, by_value=True),
+    ):
+        x, y = _runnable_rows(objective, *synthetic())
+        check_independence(model, x, synthetic()[0])
         if not try_fast:
             return Verdict()
         try:
             # Rounding can flip a ReLU or a maximum and so move a gradient, but hardly twice running.
             verdict = _compare(objective, x, y)
-            return _compare(objective, made_up()[0], y) if verdict.objection else verdict
+            return _compare(objective, synthetic()[0], y) if verdict.slow_reason else verdict
         except Exception as error:
             return Verdict(summary(error))
 
 
 def summary(error: Exception) -> str:
+    """The first sentence of an error's message."""
     return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".") or type(error).__name__
 
 
-def _like(real: Tensor, generator: torch.Generator) -> Tensor:
+def _random_like(real: Tensor, generator: torch.Generator) -> Tensor:
     """Values from 0 to 1, which suit pixels, logarithms, probabilities, tokens and labels alike."""
     values = torch.rand(N_ROWS, *real.shape[1:], generator=generator, device="cpu")
     return (values if real.is_floating_point() or real.is_complex() else values.round()).to(real)
 
 
-def _accepted(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """These rows, or constant ones if the model is particular, as about lengths of zero."""
+def _runnable_rows(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """These rows, or constant ones if the model fails on these, as it may on a sequence length of zero."""
     errors = []
     blank = torch.zeros_like(targets)
     for x, y in ((inputs, targets), (torch.ones_like(inputs), blank), (torch.zeros_like(inputs), blank)):
@@ -88,22 +97,22 @@ def _accepted(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple[Te
 
 
 @contextmanager
-def _awakened(objective: Objective, generator: torch.Generator) -> Iterator[None]:
+def _zero_parameters_randomised(objective: Objective, generator: torch.Generator) -> Iterator[None]:
     """Give values to the parameters that start at zero, since they would hide the layers before them."""
-    asleep = [(p, p.data) for p in objective.parameters.values() if not p.any()]
+    all_zero = [(p, p.data) for p in objective.parameters.values() if not p.any()]
     try:
-        for parameter, zeros in asleep:
+        for parameter, zeros in all_zero:
             parameter.data = 0.05 * torch.randn(zeros.shape, generator=generator, device="cpu").to(zeros)
         yield
     finally:
-        for parameter, zeros in asleep:
+        for parameter, zeros in all_zero:
             parameter.data = zeros
 
 
 def _compare(objective: Objective, inputs: Tensor, targets: Tensor) -> Verdict:
-    before = _host_generators()
+    before = _python_and_numpy_rng_state()
     size = fast.bytes_per_row(objective, inputs, targets)
-    if _host_generators() != before:
+    if _python_and_numpy_rng_state() != before:
         return Verdict("it draws from Python's or NumPy's generator, and each row needs its own draw")
     agrees = _agrees(objective, inputs, targets)
     if not agrees and _is_random(objective, inputs, targets):
@@ -133,24 +142,23 @@ def _agrees(objective: Objective, inputs: Tensor, targets: Tensor) -> bool:
     found, wanted = (n.nan_to_num(0, 0, 0) for n in (norms[0], torch.cat(norms[1:])))
     if not torch.allclose(found, wanted, rtol=tolerance / 4, atol=1e-12):
         return False
-    floor = 0.05 * expected.norm()
+    floor = 0.05 * expected.norm()  # A parameter with a tiny gradient is mostly rounding error.
     pieces = zip(actual.split(objective.sizes), expected.split(objective.sizes), strict=True)
     return all((a - b).norm() <= tolerance * (b.norm() + floor) for a, b in pieces)
 
 
 def _is_random(objective: Objective, inputs: Tensor, targets: Tensor) -> bool:
+    """Whether a forward pass draws from torch's generator, as dropout does."""
     device = objective.device
-    state = (
-        torch.get_rng_state
-        if device.type == "cpu"
-        else lambda: torch.get_device_module(device).get_rng_state(device)
-    )
+    state = torch.get_rng_state
+    if device.type != "cpu":
+        state = partial(torch.get_device_module(device).get_rng_state, device)
     before = state()
     with torch.no_grad():
         objective.row_loss(inputs[:1].clone(), targets[:1])
     return not torch.equal(before, state())
 
 
-def _host_generators() -> object:
+def _python_and_numpy_rng_state() -> object:
     _, key, *rest = np.random.get_state()
     return random.getstate(), np.asarray(key).tobytes(), rest

@@ -1,4 +1,4 @@
-"""What depends on the device: how many rows to hold at once, running out of memory, and rounding modes."""
+"""Device details: microbatch sizes, out-of-memory errors, the allocator and float32 precision."""
 
 import ctypes
 import functools

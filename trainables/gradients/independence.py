@@ -1,4 +1,4 @@
-"""Finds, by experiment, the layers through which one row could affect another."""
+"""Find, by experiment, any layer through which one row could affect another."""
 
 import random
 from collections.abc import Iterator
@@ -44,6 +44,7 @@ def seeded(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
+    """Put every layer in eval mode, and then back in the mode that it had."""
     modes = [(layer, layer.training) for layer in model.modules()]
     try:
         for layer, _ in modes:
@@ -56,12 +57,12 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 def check_independence(model: nn.Module, rows: Tensor, others: Tensor) -> None:
     """Raise a `UserError` if the model's output for a row depends on its batch, or on earlier batches."""
-    _check_memory(model, rows[:1], others[:1])
-    whole = _attempt(model, rows)
+    _check_stateless(model, rows[:1], others[:1])
+    whole = _trace(model, rows)
     for row in (0, len(rows) - 1):
         changed = others.clone()
         changed[row] = rows[row]
-        if culprit := _culprit(whole, _attempt(model, changed), (row, len(rows))):
+        if culprit := _first_differing_layer(whole, _trace(model, changed), (row, len(rows))):
             raise UserError(
                 f"{culprit} mixes the rows of a batch: one row's output changes with the others. Compute "
                 "each row from that row alone: use GroupNorm or LayerNorm for batch statistics, and "
@@ -69,16 +70,16 @@ def check_independence(model: nn.Module, rows: Tensor, others: Tensor) -> None:
             )
 
 
-def _check_memory(model: nn.Module, row: Tensor, other: Tensor) -> None:
+def _check_stateless(model: nn.Module, row: Tensor, other: Tensor) -> None:
     def both_modes() -> tuple[list[Call], list[Call]]:
         with evaluating(model):
-            evaluated = _attempt(model, row)
-        return evaluated, _attempt(model, row)
+            evaluated = _trace(model, row)
+        return evaluated, _trace(model, row)
 
     before = both_modes()
-    _attempt(model, other)
+    _trace(model, other)
     for first, second in zip(before, both_modes(), strict=True):
-        if culprit := _culprit(first, second, None):
+        if culprit := _first_differing_layer(first, second, None):
             raise UserError(
                 f"{culprit} gives another output when it sees the same row again, so it could carry one row "
                 "over to the next without noise. Keep no state between calls, and draw any random numbers "
@@ -86,7 +87,7 @@ def _check_memory(model: nn.Module, row: Tensor, other: Tensor) -> None:
             )
 
 
-def _attempt(model: nn.Module, rows: Tensor) -> list[Call]:
+def _trace(model: nn.Module, rows: Tensor) -> list[Call]:
     """Every layer's call, in the order of finishing, with the model's own last.
 
     It is empty if the model cannot take these rows, as when it branches on the value of its one row.
@@ -112,7 +113,7 @@ def _attempt(model: nn.Module, rows: Tensor) -> list[Call]:
     return calls
 
 
-def _culprit(first: list[Call], second: list[Call], row: tuple[int, int] | None) -> str | None:
+def _first_differing_layer(first: list[Call], second: list[Call], row: tuple[int, int] | None) -> str | None:
     """If two passes end differently, the first layer that got the same and gave something else.
 
     With `row`, which is (index, batch size), only that row of each tensor counts.

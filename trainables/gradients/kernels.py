@@ -5,20 +5,19 @@ a rule that turns the output's gradient g into forms.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from trainables.gradients.convolution import conv1d, conv2d
-from trainables.gradients.forms import Form, Lookup, Outer, Stacked
+from trainables.gradients.convolution import convolve
+from trainables.gradients.forms import Lookup, Outer, Stacked
 from trainables.gradients.products import affine
 from trainables.gradients.recurrent import RECURRENT
-from trainables.gradients.tape import Kernel, Tape
-
-Forms = Iterator[tuple[Tensor | None, Form]]
+from trainables.gradients.tape import Forms, Kernel, Tape
 
 
 def linear(tape: Tape, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
@@ -124,14 +123,14 @@ def view(tape: Tape, input: Tensor, *shape: Any, **named: Any) -> Any:
 
 
 def empty(tape: Tape, *args: Any, **kwargs: Any) -> Any:
-    """One for each row, so that it can be filled with each row's own draw, as stochastic depth does."""
+    """A separate empty tensor for each row, which stochastic depth fills with that row's own draw."""
     return tape.wrap(tape.unwrap(torch.empty(*args, **kwargs)).clone())
 
 
 KERNELS: dict[Any, Kernel] = {
     F.linear: linear,
-    F.conv1d: conv1d,
-    F.conv2d: conv2d,
+    F.conv1d: partial(convolve, 1),
+    F.conv2d: partial(convolve, 2),
     F.group_norm: group_norm,
     F.layer_norm: layer_norm,
     F.embedding: embedding,

@@ -1,4 +1,4 @@
-"""What is differentiated: one row's loss, as a function of the trainable parameters."""
+"""The function that is differentiated: one row's loss, in terms of the trainable parameters."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -12,10 +12,39 @@ from torch.nn import functional as F
 from trainables.errors import UserError
 
 Loss = Callable[[Any, Tensor], Tensor]
-"""(outputs, targets) to a loss, reduced or not. It is only ever given a batch of one row."""
+"""A loss function. It is only ever given a batch of one row.
+
+Args:
+    outputs (Any): What the model returned.
+    targets (Tensor): The row's target, with a batch dimension of 1.
+
+Returns:
+    (Tensor): The loss. If it has several elements, they are added up.
+
+Example:
+    >>> import torch
+    >>> from trainables import clipped_sum
+    >>> loss = torch.nn.functional.mse_loss
+    >>> list(clipped_sum(torch.nn.Linear(4, 1), torch.randn(8, 4), torch.randn(8, 1), loss=loss))
+    ['weight', 'bias']
+"""
 
 Factor = Callable[[Tensor], Tensor]
-"""Gradient norms to the multipliers of those gradients, element by element."""
+"""A clipping rule. It must work element by element, so that no row affects another.
+
+Args:
+    norms (Tensor): The norm of each row's gradient.
+
+Returns:
+    (Tensor): What to multiply each row's gradient by.
+
+Example:
+    >>> import torch
+    >>> def clip_to_one(norms):
+    ...     return 1 / norms.clamp(min=1)
+    >>> clip_to_one(torch.tensor([0.5, 4.0])).tolist()
+    [1.0, 0.25]
+"""
 
 
 class Objective:
@@ -44,7 +73,7 @@ class Objective:
 
     @property
     def dtype(self) -> torch.dtype:
-        """Of norms and sums: never under float32, where rounding would exceed the sensitivity."""
+        """The type of norms and sums: never under float32, where rounding would exceed the sensitivity."""
         wide = any(p.dtype == torch.float64 for p in self.parameters.values())
         return torch.float64 if wide else torch.float32
 
@@ -71,13 +100,13 @@ class Objective:
     def row_loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """The loss of a batch of one row. An unreduced loss is added up."""
         outputs = self.model(inputs)
-        if self.loss is None and not isinstance(outputs, Tensor):
+        if self.loss is not None:
+            return self.loss(outputs, targets).sum()
+        if not isinstance(outputs, Tensor):
             raise UserError(
                 f"The model returns a {type(outputs).__name__}, but cross-entropy needs a tensor of logits. "
                 "Return the logits alone, or pass a loss= that takes what the model returns."
             )
-        if self.loss is not None:
-            return self.loss(outputs, targets).sum()
         try:
             return F.cross_entropy(outputs, targets)
         except IndexError as error:

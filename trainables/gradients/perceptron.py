@@ -30,7 +30,8 @@ def layers_of(objective: Objective, inputs: Tensor, targets: Tensor) -> list[Any
     """The layers to apply to the flattened rows, if it is certain that the model does nothing else."""
     model = objective.model
     layers = list(model) if type(model) is nn.Sequential else [model]
-    if any(getattr(module, "_global" + hooks) for hooks in HOOKS) or not all(map(_stock, [model, *layers])):
+    has_global_hooks = any(getattr(module, "_global" + hooks) for hooks in HOOKS)
+    if has_global_hooks or not all(map(_is_unmodified, [model, *layers])):
         return None
     if type(layers[0]) is nn.Flatten and (layers[0].start_dim, layers[0].end_dim) == (1, -1):
         layers, flat = layers[1:], inputs.dim() >= 2
@@ -41,7 +42,7 @@ def layers_of(objective: Objective, inputs: Tensor, targets: Tensor) -> list[Any
     return layers if flat and known and labelled and inputs.dtype == objective.dtype else None
 
 
-def _stock(layer: nn.Module) -> bool:
+def _is_unmodified(layer: nn.Module) -> bool:
     """Without hooks, a replaced `forward`, or a tensor subclass for a parameter."""
     attributes = vars(layer)
     if "forward" in attributes or any(attributes.get(hooks) for hooks in HOOKS):
@@ -61,6 +62,7 @@ def backpropagate(layers: list[Any], inputs: Tensor, targets: Tensor) -> tuple[d
             values.append(ACTIVATIONS[type(layer)][0](values[-1]))
     logs = values[-1].log_softmax(1)
     losses = F.nll_loss(logs, targets, reduction="none")
+    # 0 and -100 are torch's codes for no reduction and for the label to ignore.
     g = aten.nll_loss_backward.default(
         torch.ones_like(losses), logs, targets, None, 0, -100, logs.new_zeros(())
     )

@@ -14,10 +14,11 @@ LEAST_WORK = 2**24
 def affine(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear` of a matrix. The result is differentiable in `x`, and needs a gradient if any input does."""
     # oneDNN's product has no backward pass, and a first layer needs none.
+    is_first_layer = not x.requires_grad
     if (
-        bias is not None
+        is_first_layer
+        and bias is not None
         and bias.requires_grad
-        and not x.requires_grad
         and _suits_onednn(x, weight, weight.shape[0])
     ):
         return _onednn(x, weight.detach()).add_(bias)

@@ -36,7 +36,7 @@ def _unroll(cell: Cell, tape: Tape, input: Tensor, start: Tensor | Sequence[Tens
     weights, has_biases, n_layers, dropout, training, bidirectional, batch_first = rest
     starts = [start] if isinstance(start, Tensor) else start
     directions = 2 if bidirectional else 1
-    each = len(weights) // (n_layers * directions)
+    weights_per_direction = len(weights) // (n_layers * directions)
     finals = []
     with tape:
         x = input.transpose(0, 1) if batch_first else input
@@ -46,17 +46,19 @@ def _unroll(cell: Cell, tape: Tape, input: Tensor, start: Tensor | Sequence[Tens
             outputs = []
             for backwards in range(directions):
                 index = layer * directions + backwards
-                own = list(weights[index * each : (index + 1) * each])
+                own = list(weights[index * weights_per_direction : (index + 1) * weights_per_direction])
                 if not has_biases:
                     own[2:2] = [None, None]
-                output, final = _sweep(cell, x, tuple(s[index] for s in starts), own, bool(backwards))
+                output, final = _run_sequence(cell, x, tuple(s[index] for s in starts), own, bool(backwards))
                 outputs.append(output)
                 finals.append(final)
             x = torch.cat(outputs, -1)
     return x.transpose(0, 1) if batch_first else x, *map(torch.stack, zip(*finals, strict=True))
 
 
-def _sweep(cell: Cell, x: Tensor, state: State, weights: list[Any], backwards: bool) -> tuple[Tensor, State]:
+def _run_sequence(
+    cell: Cell, x: Tensor, state: State, weights: list[Any], backwards: bool
+) -> tuple[Tensor, State]:
     input_weight, hidden_weight, input_bias, hidden_bias, *projection = weights
     order = slice(None, None, -1 if backwards else 1)
     outputs = []
@@ -71,7 +73,7 @@ def _sweep(cell: Cell, x: Tensor, state: State, weights: list[Any], backwards: b
 def _one_step(cell: Cell, tape: Tape, input: Tensor, start: Tensor | Sequence[Tensor], *weights: Any) -> Any:
     with tape:
         state = (start,) if isinstance(start, Tensor) else tuple(start)
-        _, state = _sweep(cell, input[None], state, [*weights, None, None][:4], backwards=False)
+        _, state = _run_sequence(cell, input[None], state, [*weights, None, None][:4], backwards=False)
     return state[0] if isinstance(start, Tensor) else state
 
 

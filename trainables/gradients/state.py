@@ -1,4 +1,4 @@
-"""Holds a model to account for what it writes during a forward pass. Only the noisy update may change it."""
+"""Detect a forward pass that changes buffers or parameters. Only the noisy update may change a model."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

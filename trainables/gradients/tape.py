@@ -1,4 +1,4 @@
-"""Follows every use of a trainable parameter through a forward pass that runs under `torch.vmap`.
+"""Record every use of a trainable parameter in a forward pass that runs under `torch.vmap`.
 
 Under vmap the model sees one row as a batch of one, so no code in it can mix rows or move them to another
 dimension. The tape watches torch functions, not modules, so it does not matter who calls them:
@@ -25,16 +25,15 @@ from trainables.gradients.forms import Form, Stacked
 Kernel = Callable[..., Any]
 """Called as kernel(tape, *the function's arguments). It may decline by returning NotImplemented."""
 
-Rule = Callable[..., Iterable[tuple[Tensor | None, Form]]]
+Forms = Iterable[tuple[Tensor | None, Form]]
+Rule = Callable[..., Forms]
 """Called as rule(the output's gradient, *saved tensors); gives parameters with their per-row gradients."""
-
-
-class Untracked(RuntimeError):
-    """The model did something that the tape cannot follow."""
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One call of a kernel. `versions` reveal whether a saved tensor was later overwritten."""
+
     output: GradientEdge
     rule: Rule
     saved: tuple[Tensor, ...]
@@ -42,6 +41,8 @@ class Entry:
 
 
 class Tape(TorchFunctionMode):
+    """Intercepts the torch functions of one forward pass, and then gives the per-row gradients."""
+
     def __init__(
         self, parameters: Iterable[Tensor], kernels: Mapping[Any, Kernel], n_rows: int, *, bfloat16: bool
     ) -> None:
@@ -56,7 +57,7 @@ class Tape(TorchFunctionMode):
         self._n_rows = n_rows
         self._level = 0
         self.bytes = 0
-        """Of every function's result, for all the rows."""
+        """The total size of every function's result, for all the rows."""
 
     def run(self, function: Callable[..., Tensor], *batches: Tensor) -> Tensor:
         """Apply `function` to each row of the batches, as batches of one."""
@@ -141,7 +142,7 @@ class Tape(TorchFunctionMode):
                 if grad is None:
                     continue
                 if [x._version for x in entry.saved] != entry.versions:
-                    raise Untracked("a layer's input is overwritten before its gradient is taken")
+                    raise RuntimeError("a layer's input is overwritten before its gradient is taken")
                 saved = (x.to(dtype) if x.is_floating_point() else x for x in entry.saved)
                 for parameter, form in entry.rule(grad.to(dtype), *saved):
                     if self.trains(parameter):
@@ -150,5 +151,5 @@ class Tape(TorchFunctionMode):
                 if (grad := grads.pop()) is not None:
                     uses[key].append(Stacked(grad.to(dtype).contiguous()))
         if any(grad is not None for grad in grads):
-            raise Untracked("a parameter is used by code that is not a torch function")
+            raise RuntimeError("a parameter is used by code that is not a torch function")
         return uses

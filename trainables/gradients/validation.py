@@ -1,4 +1,4 @@
-"""Layers that cannot be trained privately, recognised before any row is read."""
+"""Refuse layers that cannot be trained privately, before any row is read, and replace BatchNorm."""
 
 import sys
 from collections.abc import Iterator
@@ -52,26 +52,36 @@ def _problems(layer: nn.Module) -> Iterator[str]:
             yield "has no shape yet. Call the model once on a made-up row before training it."
         if parameter.requires_grad and parameter.is_complex():
             yield "has complex parameters. Store them as real pairs, and use torch.view_as_complex."
-    yield from _opacus_problems(layer)
-
-
-def _opacus_problems(layer: nn.Module) -> Iterator[str]:
-    """Rules that other code has registered with Opacus's validator, which it cannot do without importing it.
-
-    Opacus's own rules are either stated above or are about layers that only its samplers cannot handle.
-    """
-    if "opacus.validators" not in sys.modules:
-        return
-    from opacus.validators import ModuleValidator
-
-    rule = ModuleValidator.VALIDATORS.get(type(layer))
-    if rule is not None and not rule.__module__.startswith("opacus."):
-        for error in rule(layer):
-            yield f"is refused by Opacus's validator: {error}"
+    # Other code may have registered rules with Opacus's validator, if it has imported it. Opacus's own rules
+    # are either stated above or are about layers that only its samplers cannot handle.
+    if opacus := sys.modules.get("opacus.validators"):
+        rule = opacus.ModuleValidator.VALIDATORS.get(type(layer))
+        if rule is not None and not rule.__module__.startswith("opacus."):
+            for error in rule(layer):
+                yield f"is refused by Opacus's validator: {error}"
 
 
 def replace_batchnorm(model: nn.Module) -> nn.Module:
-    """Swap every BatchNorm for a GroupNorm with the same scale and shift, in place, and return the model."""
+    """Swap every BatchNorm for a GroupNorm with the same scale and shift.
+
+    BatchNorm mixes the rows of a batch, which breaks the privacy guarantee. GroupNorm does not.
+
+    Args:
+        model: The model, which is changed in place.
+
+    Returns:
+        The same model or, if it is itself a BatchNorm, its replacement.
+
+    Raises:
+        UserError: A lazy BatchNorm has no shape yet.
+
+    Example:
+        >>> from torch import nn
+        >>> from trainables import replace_batchnorm
+        >>> model = replace_batchnorm(nn.Sequential(nn.Conv2d(3, 16, 3), nn.BatchNorm2d(16)))
+        >>> type(model[1]).__name__, model[1].num_groups
+        ('GroupNorm', 4)
+    """
     if isinstance(model, _BatchNorm):
         return _group_norm(model)
     swapped: dict[nn.Module, nn.Module] = {}

@@ -1,4 +1,4 @@
-"""The user's table, from a CSV, TSV or Parquet file."""
+"""Read the user's table from a CSV, TSV or Parquet file."""
 
 from trainables.datasets.tables.layout import Layout
 from trainables.datasets.tables.reader import new_rows, read_table

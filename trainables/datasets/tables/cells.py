@@ -1,4 +1,4 @@
-"""Operations on a column of cells that its type does not change."""
+"""Helpers for a column of raw cells: missing values, distinct texts and fast searches."""
 
 from collections.abc import Collection
 

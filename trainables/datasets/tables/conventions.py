@@ -1,4 +1,4 @@
-"""Which of two ways a column is written: 1.234 and 01/02/2024 each have two readings."""
+"""Parse a column of numbers or dates, and infer its convention: 1.234 and 01/02/2024 have two readings."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -8,12 +8,11 @@ import pyarrow as pa
 
 from trainables.datasets.spelling import shortened
 from trainables.datasets.tables import dates, numbers
-from trainables.datasets.tables.cells import is_text, may_contain
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
 
 CONVENTIONS = {"number": numbers.CONVENTIONS, "date": dates.CONVENTIONS}
-GLANCE = 32
+SAMPLE_CELLS = 32  # cells that are tried before a whole column is parsed
 SETTINGS = {"number": "dataset.decimal", "date": "dataset.date_order"}
 
 
@@ -27,11 +26,10 @@ class Parser:
     format: str | None = None
 
     def both(self, cells: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        """The values under each of the two conventions."""
         first, second = CONVENTIONS[self.type]
         values = self._parse(cells, first)
-        if self.type == "number" and not (
-            is_text(cells) and (may_contain(cells, b".") or may_contain(cells, b","))
-        ):
+        if self.type == "number" and not numbers.may_have_separators(cells):
             return values, values
         return values, self._parse(cells, second)
 
@@ -39,16 +37,16 @@ class Parser:
         """The convention under which more of the sheet's cells can be read, if either."""
         cells = sheet.column(self.name)
         # If a few cells favour a convention that reads all the rest, counting would come to the same.
-        likely = self._favoured(cells.slice(0, GLANCE))
+        likely = self._favoured(cells.slice(0, SAMPLE_CELLS))
         if likely and not np.isinf(self._parse(cells, likely)).any():
             return likely
         return self._favoured(cells)
 
     def reads_all(self, cells: pa.ChunkedArray) -> bool:
         """True only if the column has values, and one convention reads them all."""
-        glance = cells.slice(0, GLANCE)
+        sample = cells.slice(0, SAMPLE_CELLS)
         for convention in CONVENTIONS[self.type]:
-            if not np.isinf(self._parse(glance, convention)).any():
+            if not np.isinf(self._parse(sample, convention)).any():
                 values = self._parse(cells, convention)
                 return bool(np.isfinite(values).any() and not np.isinf(values).any())
         return False
@@ -70,7 +68,7 @@ class Parser:
             row = int(unread.argmax())
             raise UserError(
                 f"{sheet.place(row)}: {shortened(str(cells[row]))!r} in the column {self.name!r} "
-                + self._fault(cells.slice(row, 1), convention)
+                + self._explain(cells.slice(row, 1), convention)
             )
         return values
 
@@ -79,7 +77,7 @@ class Parser:
             return dates.parse(cells, convention, self.markers, self.format)
         return numbers.parse(cells, convention, self.markers)
 
-    def _fault(self, cell: pa.ChunkedArray, convention: str | None) -> str:
+    def _explain(self, cell: pa.ChunkedArray, convention: str | None) -> str:
         first, second = (values[0] for values in self.both(cell))
         choice = f"{SETTINGS[self.type]} to {' or '.join(CONVENTIONS[self.type])}"
         if np.isfinite(first) and np.isfinite(second):

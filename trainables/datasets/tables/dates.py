@@ -1,4 +1,4 @@
-"""Dates and times, as days since 1970."""
+"""Parse dates and times into days since 1970."""
 
 import contextlib
 import functools
@@ -72,7 +72,9 @@ def _days(text: str, convention: str, pattern: str | None) -> float:
 
 
 def _clock(hour: str, minute: str, second: str, half: str, zone_hours: str, zone_minutes: str) -> timedelta:
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    hours = int(hour)
+    if half:
+        hours = hours % 12 + (12 if half == "pm" else 0)
     if hours > 24 or int(minute) > 59:
         raise ValueError
     clock = timedelta(hours=hours, minutes=int(minute), seconds=float((second or "0").replace(",", ".")))

@@ -1,8 +1,9 @@
-"""CSV, TSV and their relatives. Arrow reads the cells; Python's reader mends rows and finds line numbers."""
+"""Read CSV, TSV and the like. Arrow reads the cells; Python's reader mends rows and finds line numbers."""
 
 import csv
 import functools
 import io
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,16 +14,33 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from trainables.config.task import DatasetSpec
-from trainables.datasets.spelling import fold
+from trainables.datasets.spelling import fold, tidy
 from trainables.datasets.tables.cells import MISSING, may_contain
-from trainables.datasets.tables.header import Header, find_header
-from trainables.datasets.tables.sheet import Sheet, check_names
+from trainables.datasets.tables.sheet import Sheet, check_names, name_key, no_column
 from trainables.datasets.tables.text import Text, read_utf8
 from trainables.errors import UserError
 
 # Arrow is twice as fast on blocks that fit in cache, but a row must fit in one.
 BLOCK_BYTES = 2**20
 LONGEST_ROW_BYTES = 2**24
+DELIMITERS = ",;\t|"
+# How far into a file its header is looked for.
+SEARCHED_LINES = 100
+SEARCHED_BYTES = 2**22
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's column names. `lines` and `size` measure everything above the first row."""
+
+    names: tuple[str, ...]
+    delimiter: str
+    lines: int
+    size: int
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.names))
 
 
 @dataclass(frozen=True)
@@ -91,14 +109,14 @@ class Body:
         return result.getvalue()
 
 
-def read_delimited(path: Path, spec: DatasetSpec, anchors: Sequence[str], least: int) -> Sheet:
+def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], min_columns: int) -> Sheet:
     content, warnings = read_utf8(path, spec.encoding)
-    header = find_header(path.name, content, spec, anchors, least)
+    header = _find_header(path.name, content, spec, known_names, min_columns)
     check_names(path.name, header.names)
     body = Body(path.name, content, header)
     columns = _columns(body, spec)
     if body.has_quotes and any(may_contain(cells, b"\n") or may_contain(cells, b"\r") for cells in columns):
-        for _ in body.records():
+        for _ in body.records():  # This raises if a stray quote has swallowed rows.
             pass
 
     for position, (name, cells) in enumerate(zip(header.names, columns, strict=True), 1):
@@ -117,6 +135,57 @@ def read_delimited(path: Path, spec: DatasetSpec, anchors: Sequence[str], least:
         if empty.any():
             empty[empty] = _blank(cells.filter(pa.array(empty)))
     return Sheet(path.name, named, body.locate, ~empty, header.delimiter, tuple(warnings))
+
+
+def _find_header(
+    title: str, content: Text, spec: DatasetSpec, known_names: Sequence[str], min_columns: int
+) -> Header:
+    """The first line that names one of the `known_names` and is wider than any title above it.
+
+    The rows below it have no say. The table is known to have `min_columns` columns or more.
+    """
+    lines = content[:SEARCHED_BYTES].splitlines(keepends=True)
+    if len(content) > SEARCHED_BYTES and len(lines) == 1:
+        raise UserError(f"The first line of {title} is over {SEARCHED_BYTES >> 20} MiB long. Is it a table?")
+    starts = range(spec.header_line - 1, spec.header_line) if spec.header_line else range(SEARCHED_LINES)
+    wanted = set(map(name_key, known_names))
+    widest: dict[str, Header] = {}
+    for start in starts:
+        for header in sorted(
+            _candidate_headers(lines, start, spec.delimiter), key=lambda header: -header.filled
+        ):
+            if spec.column_names and header.filled:
+                return Header(tuple(map(tidy, spec.column_names)), header.delimiter, 0, 0)
+            if header.filled > (widest[header.delimiter].filled if header.delimiter in widest else 0):
+                widest[header.delimiter] = header
+                if header.filled >= min(2, min_columns) and wanted & set(map(name_key, header.names)):
+                    return header
+    if not widest:
+        where = f"has nothing on line {spec.header_line}" if spec.header_line else "is empty"
+        raise UserError(f"{title} {where}. A table needs a header and rows.")
+    likeliest = max(widest.values(), key=lambda header: header.filled)
+    if likeliest.filled < min(2, min_columns):
+        raise UserError(
+            f"{title} has only one column, if commas, semicolons, tabs or bars separate them. "
+            "Set dataset.delimiter, or save it as CSV."
+        )
+    raise UserError(
+        f"{no_column(title, known_names[0], [name for name in likeliest.names if name])} If line "
+        f"{likeliest.lines} is not its header, set dataset.header_line or dataset.column_names."
+    )
+
+
+def _candidate_headers(lines: list[bytes], start: int, delimiter: str | None) -> Iterator[Header]:
+    for mark in delimiter or DELIMITERS:
+        remaining = itertools.islice(lines, start, None)
+        text = (line.decode(errors="replace").lstrip("\ufeff") for line in remaining)
+        reader = csv.reader(text, delimiter=mark, skipinitialspace=True)
+        try:
+            names = next(reader, [])
+        except csv.Error:
+            continue
+        end = start + reader.line_num
+        yield Header(tuple(map(tidy, names)), mark, end, sum(map(len, lines[:end])))
 
 
 def _columns(body: Body, spec: DatasetSpec) -> list[pa.ChunkedArray]:

@@ -1,4 +1,4 @@
-"""Columns that name a row or a person. They teach a model nothing, and repeats weaken what ε means."""
+"""Detect identifier columns. They teach a model nothing, and a repeated one weakens what ε means."""
 
 import re
 
@@ -14,7 +14,7 @@ NAME = re.compile(
 )
 
 
-def is_named_like_one(name: str) -> bool:
+def is_identifier_name(name: str) -> bool:
     words = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", name)
     return bool(NAME.search(" ".join(filter(None, words)).lower()))
 
@@ -31,7 +31,6 @@ def repeats_warning(sheet: Sheet, name: str, markers: tuple[str, ...]) -> list[s
     if most < 2:
         return []
     return [
-        f"Values of {name!r} repeat, up to {most:,} times. ε is per row, not per person: "
-        "someone with several "
-        "rows has less protection than it states. For ε per person, keep one row for each."
+        f"Values of {name!r} repeat, up to {most:,} times. ε is per row, not per person: someone with "
+        "several rows has less protection than it states. For ε per person, keep one row for each."
     ]

@@ -1,4 +1,4 @@
-"""Each column's type, scale and categories, from what the user declared and from the validation rows.
+"""Infer each column's type, scale and categories from what the user declared and the validation rows.
 
 No training row is passed to this module.
 """
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from trainables.config.task import ColumnSpec, DatasetSpec
-from trainables.datasets.scales import REACH, mean_and_std
+from trainables.datasets.arrays import REACH, mean_and_std
 from trainables.datasets.spelling import fold, listed, spellings
 from trainables.datasets.tables import dates, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing, is_text, may_contain
@@ -20,25 +20,25 @@ from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
 
 MOST_CATEGORIES = 100
-FEW_VALUES = 20
+FEW_VALUES = 20  # A column with no more distinct values than this may be a set of categories.
 
 
 @dataclass(frozen=True)
-class Understanding:
-    """`types` has every column: those of the layout, and each that is an identifier or empty."""
+class Inferred:
+    """The result of `infer`. `types` also has the identifiers and empty columns, which the layout omits."""
 
     layout: Layout
     types: dict[str, str]
     warnings: list[str]
 
 
-def understand(validation: Sheet, names: list[str], spec: DatasetSpec) -> Understanding:
+def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
     markers = tuple(map(fold, spec.missing))
     declared = {validation.name(name): column for name, column in spec.columns.items()}
     specs = {name: declared.get(validation.name(name)) for name in names}
     warnings: list[str] = []
     types = {
-        name: column.type if column else _type(validation, name, markers, warnings)
+        name: column.type if column else _infer_type(validation, name, markers, warnings)
         for name, column in specs.items()
     }
     parsers = {
@@ -63,30 +63,26 @@ def understand(validation: Sheet, names: list[str], spec: DatasetSpec) -> Unders
                     "add it to dataset.ignore."
                 )
         elif types[name] == "category":
-            categories = (column and column.categories) or _categories(validation, name, markers, warnings)
+            categories = column.categories if column else None
+            categories = categories or _categories(validation, name, markers, warnings)
             columns.append(Category(name=name, categories=categories))
     if not columns:
         raise UserError(" ".join([f"{validation.title} has no column to learn from.", *warnings]))
     layout = Layout(columns=tuple(columns), missing=markers, delimiter=validation.delimiter)
-    return Understanding(layout, types, warnings)
+    return Inferred(layout, types, warnings)
 
 
-def _counts(validation: Sheet, name: str) -> dict[str, int]:
-    texts, codes = distinct(validation.column(name))
-    return dict(zip(texts, np.bincount(codes).tolist(), strict=True))
-
-
-def _type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]) -> str:
+def _infer_type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]) -> str:
     cells = validation.column(name)
-    parser, named = Parser(name, "number", markers), identifiers.is_named_like_one(name)
-    if not named and parser.reads_all(cells):
+    parser, has_id_name = Parser(name, "number", markers), identifiers.is_identifier_name(name)
+    if not has_id_name and parser.reads_all(cells):
         return "number"
 
     texts, codes = distinct(cells)
     numbers = np.stack(parser.both(pa.chunked_array([texts], pa.string())))[:, codes]
     present, readable = ~np.isnan(numbers[0]), np.isfinite(numbers).any(axis=0)
     total = int(present.sum())
-    if total and not named and (readable[present].all() or not is_text(cells)):
+    if total and not has_id_name and (readable[present].all() or not is_text(cells)):
         return "number"
     if all(is_missing(text, markers) for text in texts):
         warnings.append(
@@ -95,16 +91,15 @@ def _type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list
         )
         return "empty"
     different = len(np.unique(codes[present]))
-    if not named and total:
-        strays = Counter(codes[present & ~readable].tolist())
-        if strays.total() <= total / 2:
+    if not has_id_name and total:
+        non_numbers = Counter(codes[present & ~readable].tolist())
+        if non_numbers.total() <= total / 2:
             # 0, 1, 2, 3+ is a scale of its own. A rarer word among numbers is a mistake, and is reported.
-            if different > FEW_VALUES or min(strays.values()) < max(3, total / 20):
+            if different > FEW_VALUES or min(non_numbers.values()) < max(3, total / 20):
                 return "number"
             warnings.append(
-                f"The column {name!r} mixes numbers with {listed(texts[code] for code in strays)}, "
-                "and is read "
-                "as categories. If that means no value, add it to dataset.missing."
+                f"The column {name!r} mixes numbers with {listed(texts[code] for code in non_numbers)}, "
+                "and is read as categories. If that means no value, add it to dataset.missing."
             )
             return "category"
         is_date = np.isfinite(Parser(name, "date", markers).both(cells)).any(axis=0)
@@ -112,7 +107,9 @@ def _type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list
             is_date |= np.array([dates.has_short_year(text) for text in texts])[codes]
         if is_date.sum() >= total / 2:
             return "date"
-    if different > min(FEW_VALUES, total / 2) if named else total >= 10 and different >= 0.9 * total:
+    varied = different > min(FEW_VALUES, total / 2)
+    nearly_unique = total >= 10 and different >= 0.9 * total
+    if (has_id_name and varied) or nearly_unique:
         warnings.append(
             f"The column {name!r} looks like an identifier, and is left out. Add it to dataset.ignore, "
             "or declare its type in dataset.columns to use it."
@@ -155,7 +152,8 @@ def _categories(
     validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]
 ) -> tuple[str, ...]:
     counts: Counter[str] = Counter()
-    for text, count in _counts(validation, name).items():
+    texts, codes = distinct(validation.column(name))
+    for text, count in zip(texts, np.bincount(codes).tolist(), strict=True):
         counts["" if is_missing(text, markers) else text] += count
     groups = spellings(counts)
     if merged := next((group for group in groups.values() if len(group) > 1), None):
@@ -165,9 +163,8 @@ def _categories(
         )
     if len(groups) > MOST_CATEGORIES:
         warnings.append(
-            f"The column {name!r} has {len(groups):,} categories. "
-            f"The {MOST_CATEGORIES} most common are kept, "
-            "and the rest count as other. To choose, list them in dataset.columns."
+            f"The column {name!r} has {len(groups):,} categories. The {MOST_CATEGORIES} most common are "
+            "kept, and the rest count as other. To choose, list them in dataset.columns."
         )
     common = sorted(groups, key=lambda key: (-groups[key].total(), key))[:MOST_CATEGORIES]
     return tuple(groups[key].most_common(1)[0][0] for key in sorted(common))

@@ -1,4 +1,4 @@
-"""How a table's columns become a model's inputs. This record is saved with the model."""
+"""Encode a table's columns as a model's inputs."""
 
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate
@@ -41,10 +41,11 @@ class Quantity(Record):
             scale = f"around {dates.as_text(self.mean)}, std {self.std:.4g} days"
         else:
             scale = f"mean {self.mean:.4g}, std {self.std:.4g}"
-        written = {"comma": ", decimal comma", "point": "", None: ""}.get(
-            self.convention, f", {self.convention}"
-        )
-        return scale + written + (", some missing" if self.flag else "")
+        if self.convention == "comma":
+            scale += ", decimal comma"
+        elif self.convention not in ("point", None):
+            scale += f", {self.convention}"
+        return scale + (", some missing" if self.flag else "")
 
 
 class Category(Record):
@@ -59,7 +60,24 @@ class Category(Record):
 
 
 class Layout(Record):
-    """The inputs are the quantities in order, then the categories in order."""
+    """How a table's columns become a model's inputs. It is saved with the model.
+
+    The inputs are the numbers and dates in order, then the one-hot categories in order.
+
+    Args:
+        columns: Each column's name and encoding.
+        missing: The user's own spellings of a missing value, in lower case.
+        delimiter: What separated the columns of the validation rows, if they came from a text file.
+
+    Raises:
+        pydantic.ValidationError: A field is missing, unknown or of the wrong type.
+
+    Example:
+        >>> from trainables.datasets.tables import Layout
+        >>> layout = Layout(columns=[{"type": "category", "name": "smoker", "categories": ["no", "yes"]}])
+        >>> layout.columns[0].detail()
+        "'no', 'yes', or other"
+    """
 
     kind: Literal["table"] = "table"
     columns: tuple[Annotated[Quantity | Category, Field(discriminator="type")], ...]
@@ -86,12 +104,12 @@ class Layout(Record):
         return self.model_copy(update={"columns": tuple(columns)})
 
     def rows(self, sheet: Sheet, targets: np.ndarray) -> TableRows:
+        """Encode every row of the sheet."""
         quantities = [column for column in self.columns if isinstance(column, Quantity)]
         categories = [column for column in self.columns if isinstance(column, Category)]
-        starts = np.cumsum(
-            [sum(1 + c.flag for c in quantities), *(len(c.categories) + 1 for c in categories)]
-        )
-        numbers = np.empty((len(sheet), starts[0]), dtype=np.float32)
+        n_numbers = sum(2 if column.flag else 1 for column in quantities)
+        starts = np.cumsum([n_numbers, *(len(column.categories) + 1 for column in categories)])
+        numbers = np.empty((len(sheet), n_numbers), dtype=np.float32)
         slots = np.empty((len(sheet), len(categories)), dtype=np.int32)
 
         def encode(part: Sheet, end: int) -> None:
@@ -114,7 +132,8 @@ class Layout(Record):
         values[absent] = column.fill
         values -= column.mean
         values /= column.std
-        return [values.astype(np.float32), *([absent] if column.flag else [])]
+        scaled = values.astype(np.float32)
+        return [scaled, absent] if column.flag else [scaled]
 
     def _parser(self, column: Quantity) -> Parser:
         return Parser(column.name, column.type, self.missing, column.format)

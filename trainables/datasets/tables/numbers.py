@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them: 1,234.5 or 1.234,5, $12, 12%, (12)."""
+"""Parse numbers as spreadsheets write them: 1,234.5 or 1.234,5, $12, 12%, (12)."""
 
 import contextlib
 from collections.abc import Collection
@@ -32,6 +32,10 @@ def parse(cells: pa.ChunkedArray, convention: str, markers: Collection[str]) -> 
         if np.isfinite(number := _parse(pa.chunked_array([[marker]]), convention, ())[0]):
             values = np.where(values == number, np.nan, values)
     return values
+
+
+def may_have_separators(cells: pa.ChunkedArray) -> bool:
+    return is_text(cells) and (may_contain(cells, b".") or may_contain(cells, b","))
 
 
 def _parse(cells: pa.ChunkedArray, convention: str, markers: Collection[str]) -> np.ndarray:

@@ -12,41 +12,57 @@ from trainables.datasets.data import Reading
 from trainables.datasets.files import existing
 from trainables.datasets.labels import Labels, find_classes
 from trainables.datasets.spelling import Vocabulary, fold
-from trainables.datasets.splits import split
+from trainables.datasets.splits import COMMON_KEYS, split
 from trainables.datasets.tables import identifiers
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.delimited import read_delimited
-from trainables.datasets.tables.inference import Understanding, understand
+from trainables.datasets.tables.inference import Inferred, infer
 from trainables.datasets.tables.layout import Category, Layout
 from trainables.datasets.tables.sheet import Sheet, read_frame, read_parquet
 from trainables.errors import UserError
 from trainables.rows import Rows
 
-WRITING = {"encoding", "delimiter", "decimal", "date_order", "header_line", "column_names"}
-KEYS = WRITING | {
-    "validation_path",
-    "test_path",
-    "test_size",
-    "classes",
-    "label",
-    "ignore",
-    "columns",
-    "missing",
-}
+FORMAT_KEYS = {"encoding", "delimiter", "decimal", "date_order", "header_line", "column_names"}
+KEYS = COMMON_KEYS | FORMAT_KEYS | {"label", "ignore", "columns", "missing"}
 
 
 def read_table(task: Task, path: Path) -> Reading:
+    r"""Read a labelled table, split it, and encode its columns.
+
+    Each column's type and scale come from what `task.dataset` declares and from the validation rows.
+
+    Args:
+        task: Its `dataset` names the label column and says how the file is written.
+        path: A CSV, TSV or Parquet file.
+
+    Returns:
+        The training, validation and test rows, the classes, the `Layout` as JSON values, and any warnings.
+
+    Raises:
+        UserError: The file cannot be read, has no such label column, or has a cell that does not fit its
+            column's type.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from trainables.config.task import Task
+        >>> from trainables.datasets.tables import read_table
+        >>> path = Path("people.csv")
+        >>> _ = path.write_text("age,smoker\n" + "31,no\n58,yes\n" * 50)
+        >>> reading = read_table(Task(dataset={"path": path, "label": "smoker"}), path)
+        >>> reading.classes, len(reading.train)
+        (('no', 'yes'), 81)
+    """
     spec = task.dataset
     spec.allow_only(KEYS, "a table")
     if spec.label is None:
         raise UserError(f"Say which column of {path.name} to predict: set dataset.label to its name.")
     warnings: list[str] = []
-    files = {"main": path, "val": spec.validation_path, "test": spec.test_path}
+    files = {"train": path, "val": spec.validation_path, "test": spec.test_path}
     sheets, labels = {}, {}
     for key, file in files.items():
         if file:
             sheets[key], labels[key] = _labelled(_open(file, spec, [spec.label], 2), spec, warnings)
-    main = sheets["main"]
+    main = sheets["train"]
     chosen = split(task, len(main), has_val="val" in sheets, has_test="test" in sheets)
 
     label, ignored = main.name(spec.label), [main.name(name) for name in spec.ignore]
@@ -57,42 +73,59 @@ def read_table(task: Task, path: Path) -> Reading:
         )
     validation = main.only(chosen.val) if chosen.val is not None else sheets.get("val", sheets.get("test"))
     assert validation is not None
-    understood = understand(validation, names, spec)
-    layout = understood.layout
-    warnings += understood.warnings
+    inferred = infer(validation, names, spec)
+    layout = inferred.layout
+    warnings += inferred.warnings
     for name in main.cells:
-        if understood.types.get(name) == "identifier" or (
-            name in ignored and identifiers.is_named_like_one(name)
-        ):
+        is_ignored_identifier = name in ignored and identifiers.is_identifier_name(name)
+        if inferred.types.get(name) == "identifier" or is_ignored_identifier:
             warnings += identifiers.repeats_warning(main, name, layout.missing)
 
     classes = spec.classes
     if classes is None:
-        others = [each for key, each in labels.items() if key != "main"]
-        classes, notes = find_classes(labels["main"], chosen.pool, others)
+        others = [each for key, each in labels.items() if key != "train"]
+        classes, notes = find_classes(labels["train"], chosen.pool, others)
         warnings += notes
 
-    def rows(key: str) -> Rows:
-        own = layout.for_file(sheets[key], spec, inspect=key == "test")
-        return own.rows(sheets[key], labels[key].targets(classes))
-
+    rows = {
+        key: layout.for_file(sheet, spec, inspect=key == "test").rows(sheet, labels[key].targets(classes))
+        for key, sheet in sheets.items()
+    }
     return Reading(
-        *chosen.apply(rows("main"), *(rows(key) if key in sheets else None for key in ("val", "test"))),
+        *chosen.apply(rows),
         classes=classes,
         preprocessing=layout.model_dump(mode="json"),
-        columns=_described(main, label, understood),
+        columns=_described(main, label, inferred),
         warnings=tuple(warnings),
         classes_found=not spec.classes,
     )
 
 
 def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
-    """Unlabelled rows from a file, a DataFrame, or anything that makes one, such as a list of dicts.
+    """Encode unlabelled rows in the same way as a model's training rows.
 
-    `options` say how the table is written, with the keys of a sweep file's `dataset`.
+    Args:
+        layout: The encoding that was saved with the model.
+        table: A file's path, a DataFrame, or anything that makes one, such as a list of dicts.
+        options: How the table is written, in the keys of a sweep file's `dataset`: `encoding`, `delimiter`,
+            `decimal`, `date_order`, `header_line` and `column_names`.
+
+    Returns:
+        The encoded rows. Their targets are all 0.
+
+    Raises:
+        UserError: A column is missing, a cell cannot be read, or an option does not apply to new rows.
+
+    Example:
+        >>> import torch
+        >>> from trainables.datasets.tables import Layout, new_rows
+        >>> layout = Layout(columns=[{"type": "category", "name": "smoker", "categories": ["no", "yes"]}])
+        >>> inputs, _ = new_rows(layout, [{"smoker": "Yes"}], {}).take(torch.tensor([0]))
+        >>> inputs.tolist()
+        [[0.0, 1.0, 0.0]]
     """
     known = {c.name: c.categories for c in layout.columns if isinstance(c, Category) and c.categories}
-    DatasetSpec.model_validate({"path": "", **options}).allow_only(WRITING, "new rows")
+    DatasetSpec.model_validate({"path": "", **options}).allow_only(FORMAT_KEYS, "new rows")
     spec = DatasetSpec.model_validate({"path": "", "missing": layout.missing, "columns": known, **options})
     if isinstance(table, str | Path):
         names = [column.name for column in layout.columns]
@@ -109,13 +142,13 @@ def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
     return layout.for_file(sheet, spec, inspect=True).rows(sheet, np.zeros(len(sheet), dtype=np.int64))
 
 
-def _open(path: Path, spec: DatasetSpec, anchors: list[str], least: int) -> Sheet:
+def _open(path: Path, spec: DatasetSpec, known_names: list[str], min_columns: int) -> Sheet:
     path = existing(path)
     if path.is_dir():
         raise UserError(f"{path} is a folder, but a table is one CSV, TSV or Parquet file.")
     with path.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1" or path.suffix.lower() == ".parquet"
-    return read_parquet(path) if is_parquet else read_delimited(path, spec, anchors, least)
+    return read_parquet(path) if is_parquet else read_delimited(path, spec, known_names, min_columns)
 
 
 def _labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[Sheet, Labels]:
@@ -136,9 +169,9 @@ def _labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[She
     return sheet, Labels(texts, codes, sheet.place)
 
 
-def _described(sheet: Sheet, label: str, understood: Understanding) -> tuple[dict[str, str], ...]:
-    details = {column.name: column.detail() for column in understood.layout.columns} | {label: "to predict"}
-    types = understood.types | {label: "label"}
+def _described(sheet: Sheet, label: str, inferred: Inferred) -> tuple[dict[str, str], ...]:
+    details = {column.name: column.detail() for column in inferred.layout.columns} | {label: "to predict"}
+    types = inferred.types | {label: "label"}
     return tuple(
         {"name": name, "type": types.get(name, "ignored"), "detail": details.get(name, "left out")}
         for name in sheet.cells

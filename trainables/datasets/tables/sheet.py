@@ -1,15 +1,16 @@
-"""A table's cells before they are given any meaning, whatever kind of file they came from."""
+"""A table's raw cells, from a text file, Parquet or a DataFrame, before their types are inferred."""
 
 import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet
 
 from trainables.datasets.files import check_size
 from trainables.datasets.spelling import fold, listed, tidy
@@ -24,7 +25,7 @@ def name_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class Sheet:
-    """`locate` says where the user finds a row of `cells`. `kept` masks the rows that are in use."""
+    """Columns by name. `locate` says where the user finds a row. `kept` masks the rows in use."""
 
     title: str
     cells: dict[str, pa.ChunkedArray]
@@ -33,6 +34,7 @@ class Sheet:
     delimiter: str | None = None
     warnings: tuple[str, ...] = ()
     first: int = 0
+    _filtered: dict[str, pa.ChunkedArray] = field(default_factory=dict, init=False)  # `replace` empties it
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self.kept))
@@ -89,13 +91,9 @@ class Sheet:
         if 2 * len(self) > len(self.kept):
             return self.cells[name].filter(self._mask)
         # The validation rows are few, and are asked for again and again.
-        if name not in self._samples:
-            self._samples[name] = pa.chunked_array([self.cells[name].filter(self._mask).combine_chunks()])
-        return self._samples[name]
-
-    @functools.cached_property
-    def _samples(self) -> dict[str, pa.ChunkedArray]:
-        return {}
+        if name not in self._filtered:
+            self._filtered[name] = pa.chunked_array([self.cells[name].filter(self._mask).combine_chunks()])
+        return self._filtered[name]
 
     @functools.cached_property
     def _mask(self) -> pa.Array | None:
@@ -110,9 +108,7 @@ class Sheet:
 
 
 def no_column(title: str, wanted: str, names: Sequence[str]) -> UserError:
-    hint = did_you_mean(wanted, names)
-    if not hint.startswith("Did"):
-        hint = f"Its columns are {listed(names, 30)}."
+    hint = did_you_mean(wanted, names, otherwise=f"Its columns are {listed(names, 30)}.")
     return UserError(f"{title} has no column called {wanted!r}. {hint}")
 
 
@@ -126,8 +122,6 @@ def check_names(title: str, names: Sequence[str]) -> None:
 
 
 def read_parquet(path: Path) -> Sheet:
-    import pyarrow.parquet
-
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             metadata = file.metadata
@@ -138,7 +132,7 @@ def read_parquet(path: Path) -> Sheet:
             table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise UserError(f"{path.name} is not a readable Parquet file: {error} Save it again.") from None
-    return _typed(path.name, table.column_names, table.columns)
+    return _from_arrow(path.name, table.column_names, table.columns)
 
 
 def read_frame(frame: Any) -> Sheet:
@@ -150,10 +144,10 @@ def read_frame(frame: Any) -> Sheet:
         except (pa.ArrowException, OverflowError):
             cells = pa.array(series.astype("string"), from_pandas=True)
         columns.append(cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells]))
-    return _typed("The DataFrame", [str(name) for name in frame.columns], columns)
+    return _from_arrow("The DataFrame", [str(name) for name in frame.columns], columns)
 
 
-def _typed(title: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> Sheet:
+def _from_arrow(title: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> Sheet:
     names = [tidy(name) for name in names]
     check_names(title, names)
     kept = np.ones(len(columns[0]) if columns else 0, dtype=bool)

@@ -1,4 +1,4 @@
-"""From a text file in any encoding to UTF-8."""
+"""Read a text file in any encoding, gzipped or not, as UTF-8."""
 
 import codecs
 import gzip
@@ -7,6 +7,7 @@ import re
 import zlib
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 import pyarrow as pa
 
@@ -15,7 +16,7 @@ from trainables.datasets.spelling import shortened
 from trainables.errors import UserError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -32,7 +33,6 @@ NOT_TEXT = {
 # Bytes that Western text in Windows-1252 almost never has, and runs of non-Latin letters.
 NOT_WESTERN = re.compile(rb"[\x81-\x84\x86-\x89\x8b\x8d-\x90\x98\x9b\x9d\x9f]|[\x80-\xff]{4}")
 
-
 Text = bytes | mmap.mmap
 
 
@@ -41,11 +41,11 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[Text, list[str]]:
     check_size(path.name, path.stat().st_size)
     if encoding in (None, "utf-8") and (mapped := _mapped(path)):
         return mapped, []
-    content = _read(path)
+    content = _read_unzipped(path)
     for start, kind in NOT_TEXT.items():
         if content.startswith(start):
             raise UserError(f"{path.name} is {kind}.")
-    encoding = _marked(content) or encoding
+    encoding = _evident_encoding(content) or encoding
     warnings: list[str] = []
     if encoding:
         content = _transcoded(path, content, encoding)
@@ -79,7 +79,7 @@ def _is_utf8(content: Text) -> bool:
     return True
 
 
-def _read(path: Path) -> bytes:
+def _read_unzipped(path: Path) -> bytes:
     content = path.read_bytes()
     if not content.startswith(b"\x1f\x8b"):
         return content
@@ -93,8 +93,8 @@ def _read(path: Path) -> bytes:
         raise UserError(f"{path.name} is a damaged gzip file: {error}. Copy it again.") from None
 
 
-def _marked(content: bytes) -> str | None:
-    for mark, encoding in MARKS.items():
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     # With no mark, UTF-16 shows in the zero half of each Latin letter.
@@ -127,7 +127,7 @@ def _from_legacy(path: Path, content: bytes) -> tuple[bytes, list[str]]:
             if NOT_WESTERN.search(line):
                 raise UserError(
                     f"{place} is not UTF-8 text. Save the file as UTF-8, or name its encoding in "
-                    f"dataset.encoding{_guess(content)}."
+                    f"dataset.encoding{_encoding_hint(content)}."
                 ) from None
             text = line.decode("cp1252")
             lines[index] = text.encode()
@@ -140,8 +140,6 @@ def _from_legacy(path: Path, content: bytes) -> tuple[bytes, list[str]]:
     return b"".join(lines), warnings
 
 
-def _guess(content: bytes) -> str:
-    import charset_normalizer
-
+def _encoding_hint(content: bytes) -> str:
     best = charset_normalizer.from_bytes(content[: 2**20].rpartition(b"\n")[0] or content).best()
     return f"; it may be {best.encoding}" if best else ""
