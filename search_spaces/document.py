@@ -1,4 +1,4 @@
-"""A sweep file or config with its `--set` overrides, validated with errors that say where the fault is."""
+"""Load a sweep file or config, apply `--set` overrides, and validate it with errors that give the line."""
 
 import copy
 import os
@@ -24,7 +24,7 @@ _SHORTHANDS: dict[str, type[BaseModel]] = {
     "features": FeatureSpec,
 }
 _SOURCES, _DIMENSIONS = {"name", "path", "factory"}, {"p", "p_fraction"}
-_RIVALS: dict[Key, set[str]] = {
+_EXCLUSIVE_KEYS: dict[Key, set[str]] = {
     ("dataset",): _SOURCES,
     ("model",): _SOURCES,
     ("space",): _DIMENSIONS,
@@ -34,6 +34,8 @@ _RIVALS: dict[Key, set[str]] = {
 
 @dataclass
 class Document:
+    """Parsed values that are not yet validated, with the line or `--set` that each came from."""
+
     values: dict[str, Any]
     source: str
     base: Path  # what relative paths start from
@@ -85,9 +87,8 @@ class Document:
             raise UserError("\n".join(dict.fromkeys(self._explain(schema, f) for f in faults[:5]))) from None
         if not self.overridden:
             return record.resolved(self.base)
-        values, here = (
-            record.resolved(base).model_dump(exclude_unset=True) for base in (self.base, Path.cwd())
-        )
+        values = record.resolved(self.base).model_dump(exclude_unset=True)
+        here = record.resolved(Path.cwd()).model_dump(exclude_unset=True)
         for top, *rest in self.overridden:
             if rest and top in ("dataset", "model"):
                 values[top][rest[0]] = here[top][rest[0]]
@@ -119,7 +120,8 @@ class Document:
                     child = _SHORTHANDS[str(part)].model_validate(child).model_dump(exclude_defaults=True)
                 except ValidationError:
                     child = {"name": child}
-            section[part] = section = child if isinstance(child, dict) else {}
+            section[part] = child if isinstance(child, dict) else {}
+            section = section[part]
         return section
 
     def _explain(self, schema: type[BaseModel], fault: ErrorDetails) -> str:
@@ -127,12 +129,12 @@ class Document:
         if fault["type"] == "extra_forbidden":
             message = f"{name} is not a known key. {_suggest(schema, key)}"
         elif fault["type"] == "missing":
-            message = f"{name} is missing. Add it" + (
-                ", as in `dataset: digits`." if name == "dataset" else "."
-            )
+            example = ", as in `dataset: digits`" if name == "dataset" else ""
+            message = f"{name} is missing. Add it{example}."
         else:
-            named = name and self._where(key) != f"--set {name}"
-            message = f"{name}: {describe(fault)}" if named else describe(fault)
+            message = describe(fault)
+            if name and self._where(key) != f"--set {name}":
+                message = f"{name}: {message}"
         return str(self.error(key, message))
 
 
@@ -143,30 +145,26 @@ def describe(fault: ErrorDetails) -> str:
     given = repr(fault["input"])[:60]
     if fault["type"] in ("model_type", "dict_type"):
         return f"expected `key: value` lines, not {given}."
-    hint = (
-        " Write numbers with a decimal point and no separators."
-        if "," in given and "parsing" in fault["type"]
-        else ""
-    )
+    hint = ""
+    if "," in given and "parsing" in fault["type"]:
+        hint = " Write numbers with a decimal point and no separators."
     expected = fault["msg"].removeprefix("Input ").split(", unable")[0].split(", got")[0]
     return f"{expected}, not {given}.{hint}"
 
 
 def _displaced(key: Key, section: dict[Any, Any]) -> list[Any]:
-    """The keys that setting this one replaces: its other spellings and its rivals, but never a user's own."""
-    if key[:-1] not in _RIVALS:
+    """The keys that this one replaces: its other spellings and those it excludes, never a user's own."""
+    if key[:-1] not in _EXCLUSIVE_KEYS:
         return []
-    name, rivals = ALIASES.get(str(key[-1]), key[-1]), _RIVALS[key[:-1]]
-    return [other for other in section if ALIASES.get(other, other) == name or {name, other} <= rivals]
+    name, exclusive = ALIASES.get(str(key[-1]), key[-1]), _EXCLUSIVE_KEYS[key[:-1]]
+    return [other for other in section if ALIASES.get(other, other) == name or {name, other} <= exclusive]
 
 
 def _setting_value(text: str, setting: str) -> Any:
     """Lists, mappings and quoted text are YAML. Anything else is one word, even with `#` or `: ` in it."""
     text = text.strip()
-    if (
-        text[:1] not in ("[", "{", "'", '"')
-        and not text.replace(".", "").replace("-", "").replace("+", "").isalnum()
-    ):
+    is_word_or_number = text.replace(".", "").replace("-", "").replace("+", "").isalnum()
+    if not is_word_or_number and not text.startswith(("[", "{", "'", '"')):
         return text or None
     return parse(text, f"--set {setting}")[0]
 

@@ -1,4 +1,4 @@
-"""One entry of a space, as written: a value, a list, or {low, high, log}."""
+"""Parse one entry of a search space: a value, a list of choices, or a range {low, high, log}."""
 
 import math
 from collections.abc import Callable
@@ -55,6 +55,13 @@ class Range:
 
 
 Entry = Choice | Range
+
+
+def ends(options: Entry) -> tuple[float, float]:
+    """The least and the greatest value."""
+    if isinstance(options, Range):
+        return options.low, options.high
+    return min(options.values), max(options.values)
 
 
 def entry(written: Any, kind: Any) -> Entry:

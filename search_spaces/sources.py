@@ -1,4 +1,4 @@
-"""Where a sweep comes from: a file, a bundled preset, or a mapping."""
+"""Open a sweep from a file, a bundled preset, or a mapping."""
 
 import os
 from collections.abc import Mapping

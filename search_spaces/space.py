@@ -8,7 +8,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any, Self
 
 from search_spaces.document import Document
-from search_spaces.entries import Choice, Entry, Range, entry
+from search_spaces.entries import Choice, Entry, Range, ends, entry
 from search_spaces.sweep_file import MODEL_PREFIX, SweepFile, WrittenSpace
 from trainables.config.run import METHODS, applies
 
@@ -23,7 +23,7 @@ SWITCHES = ("method", "clipping")
 
 @dataclass(frozen=True)
 class Space:
-    """Conditional: a point holds only the settings that apply to its method and clipping rule."""
+    """The search space. A point holds only the settings that apply to its method and clipping rule."""
 
     entries: Mapping[str, Entry]
 
@@ -37,8 +37,7 @@ class Space:
         if sweep.search == "private":
             del defaults["epsilon"]  # each run's σ is solved for its share of the total
         merged = {name: entry(written, Any) for name, written in defaults.items()} | given
-        cases = [dict(zip(SWITCHES, case, strict=True)) for case in _cases(merged)]
-        used = [name for name in merged if any(applies(name, case) for case in cases)]
+        used = [name for name in merged if any(applies(name, case) for case in _cases(merged))]
         space = cls({name: merged[name] for name in sorted(used, key=lambda name: name not in SWITCHES)})
         space._check(sweep, document, n, d)
         return space
@@ -85,8 +84,7 @@ class Space:
 
     def _by_case(self) -> list[dict[str, Entry]]:
         cases = []
-        for values in _cases(self.entries):
-            switches = dict(zip(SWITCHES, values, strict=True))
+        for switches in _cases(self.entries):
             case = {
                 name: Choice((switches[name],)) if name in SWITCHES else options
                 for name, options in self.entries.items()
@@ -104,23 +102,12 @@ class Space:
         ]
         for name, limit, what in limits:
             if name in self.entries and (most := ends(self.entries[name])[1]) > limit:
-                raise document.error(
-                    ("space", name), f"{name} {most:,} is more than {what}. Use {limit:,} or less."
-                )
+                message = f"{name} {most:,} is more than {what}. Use {limit:,} or less."
+                raise document.error(("space", name), message)
         for name, options in self.entries.items():
             if sweep.search == "grid" and _count(options) == math.inf:
-                raise document.error(
-                    ("space", name),
-                    f"a grid cannot cover the range of {name}. List values, or add `steps: 5`.",
-                )
-
-
-def ends(options: Entry) -> tuple[float, float]:
-    return (
-        (options.low, options.high)
-        if isinstance(options, Range)
-        else (min(options.values), max(options.values))
-    )
+                message = f"a grid cannot cover the range of {name}. List values, or add `steps: 5`."
+                raise document.error(("space", name), message)
 
 
 def distribution(options: Entry) -> "BaseDistribution":
@@ -159,20 +146,21 @@ def _defaults(sweep: SweepFile, given: Mapping[str, Entry], n: int) -> dict[str,
             "lr": 0.1,
         }
     # Adam, and the paper's unscaled projection, take much larger steps at one learning rate.
-    bold = {"adam", "paper"} & {
-        v for name in ("optimizer", "projection_scale") if name in given for v in _values(given[name])
-    }
+    chosen = [v for name in ("optimizer", "projection_scale") if name in given for v in _values(given[name])]
+    large_steps = "adam" in chosen or "paper" in chosen
     return fixed | {
         "epsilon": {"low": low, "high": high, "log": True},
         "p_fraction": {"low": 0.1, "high": 1.0},
         "batch_size": {"low": max(1, largest // 16), "high": largest, "log": True},
         "gamma": {"low": 1e-3, "high": 1.0, "log": True},
-        "lr": {"low": 1e-5 if bold else 1e-3, "high": 30.0, "log": True},
+        "lr": {"low": 1e-5 if large_steps else 1e-3, "high": 30.0, "log": True},
     }
 
 
-def _cases(entries: Mapping[str, Entry]) -> Iterator[tuple[Any, ...]]:
-    return product(*(_values(entries.get(name, Choice((None,)))) for name in SWITCHES))
+def _cases(entries: Mapping[str, Entry]) -> Iterator[Params]:
+    """Every combination of the `SWITCHES`."""
+    for values in product(*(_values(entries.get(name, Choice((None,)))) for name in SWITCHES)):
+        yield dict(zip(SWITCHES, values, strict=True))
 
 
 def _values(options: Entry) -> Sequence[Any]:

@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from search_spaces import private
-from search_spaces.entries import Choice, Entry, entry
+from search_spaces.entries import Entry, ends, entry
 from trainables.config.recipe import Seed, is_auto, without_aliases
 from trainables.config.run import Delta, Epochs, Epsilon, RunConfig
 from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
@@ -36,10 +36,12 @@ SEARCHES = ("pareto", "per-method", "grid", "random", "private")
 SETTINGS = tuple(name for name in RunConfig.model_fields if name not in ("delta", "epochs"))
 
 
+def _written(options: Entry | None) -> Any:
+    return None if options is None else options.written()
+
+
 def _entry_of(kind: Any) -> Any:
-    return Annotated[
-        Any, PlainValidator(lambda value: entry(value, kind)), PlainSerializer(lambda e: e and e.written())
-    ]
+    return Annotated[Any, PlainValidator(lambda value: entry(value, kind)), PlainSerializer(_written)]
 
 
 def _kind(name: str) -> Any:
@@ -124,9 +126,12 @@ def _readable(version: int) -> int:
 
 
 Format = Annotated[Count, AfterValidator(_readable)]
+EpsilonRange = Annotated[tuple[Epsilon, Epsilon], BeforeValidator(_window), AfterValidator(_ordered)]
 
 
 class SweepFile(Task):
+    """A validated sweep file: the task, the space to search, and the search's limits."""
+
     format: Format = FORMAT
     name: Text | None = None
     # Before the keys that a private search restricts, whose validator reads it.
@@ -138,9 +143,7 @@ class SweepFile(Task):
     trial_time_limit: Annotated[Positive, BeforeValidator(_seconds)] | None = None
     patience: Count | None = None
     delta: Delta = 1e-5
-    epsilon: Annotated[tuple[Epsilon, Epsilon], BeforeValidator(_window), AfterValidator(_ordered)] | None = (
-        None
-    )
+    epsilon: EpsilonRange | None = None
     repeats: Annotated[int, Field(ge=0, le=100), NUMERIC] = 3
     seeds: Annotated[int, Field(ge=1, le=100), NUMERIC] = 1
     warm_start: Path | None = None
@@ -175,11 +178,7 @@ class SweepFile(Task):
         targets = self.space.given().get("epsilon")
         if self.epsilon or targets is None:
             return self.epsilon or DEFAULT_WINDOW
-        return (
-            (min(targets.values), max(targets.values))
-            if isinstance(targets, Choice)
-            else (targets.low, targets.high)
-        )
+        return ends(targets)
 
     @cached_property
     def max_epsilon(self) -> float | None:
@@ -191,7 +190,7 @@ class SweepFile(Task):
         return self.name or self.dataset.title
 
     def relocated(self, move: Move) -> Self:
-        earlier = self.warm_start and move(self.warm_start)
+        earlier = move(self.warm_start) if self.warm_start else None
         files = tuple(move(path) for path in self.files)
         return super().relocated(move).model_copy(update={"warm_start": earlier, "files": files})
 

@@ -1,4 +1,4 @@
-"""YAML or JSON as people save it, to plain values that remember their lines.
+"""Parse YAML or JSON, in any usual encoding, into plain values and the line of each.
 
 PyYAML follows YAML 1.1, where `1e-5` is text, `010` is eight, `no` is false and a repeated key wins in
 silence. So PyYAML only parses here, and the values are made by YAML 1.2's rules.
@@ -21,7 +21,7 @@ MAX_VALUES = 100_000  # with aliases expanded
 
 Key = tuple[str | int, ...]
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -45,7 +45,7 @@ def read_text(path: Path) -> str:
         )
     unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
     try:
-        return raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked))
+        return raw.decode(next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), unmarked))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
@@ -91,11 +91,11 @@ class _Builder:
         depth = 0
         for event in yaml.parse(text, Loader=yaml.BaseLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            self._spend(event, depth)
+            self._check_limits(event, depth)
         self._count = 0
 
     def value(self, node: yaml.Node, key: Key, depth: int = 0) -> Any:
-        self._spend(node, depth)
+        self._check_limits(node, depth)
         if not node.tag.startswith("tag:yaml.org,2002:") or "python" in node.tag:
             raise self.error(node, f"the tag {node.tag} is not supported. Write a plain value.")
         if isinstance(node, yaml.ScalarNode):
@@ -111,24 +111,23 @@ class _Builder:
 
     def _pairs(self, node: yaml.Node, depth: int) -> Iterator[tuple[yaml.Node, yaml.Node]]:
         """A mapping's entries, after any that `<<` merges in, so that its own win."""
-        self._spend(node, depth)
+        self._check_limits(node, depth)
         if not isinstance(node, yaml.MappingNode):
             raise self.error(node, "only a mapping can be merged with <<. Remove the merge.")
         seen: dict[str, int] = {}
         for name, child in node.value:
             if not isinstance(name, yaml.ScalarNode):
                 raise self.error(name, "a key must be a plain name. Check the brackets and indentation.")
-            if name.value.strip() in seen:
-                raise self.error(
-                    name, f"{name.value} is also set on line {seen[name.value.strip()]}. Keep one."
-                )
-            seen[name.value.strip()] = name.start_mark.line + 1
+            key = name.value.strip()
+            if key in seen:
+                raise self.error(name, f"{name.value} is also set on line {seen[key]}. Keep one.")
+            seen[key] = name.start_mark.line + 1
             if name.value == "<<":
                 for merged in reversed(child.value) if isinstance(child, yaml.SequenceNode) else [child]:
                     yield from self._pairs(merged, depth + 1)
         yield from (pair for pair in node.value if pair[0].value != "<<")
 
-    def _spend(self, at: Any, depth: int) -> None:
+    def _check_limits(self, at: Any, depth: int) -> None:
         self._count += 1
         if depth > MAX_DEPTH:
             raise self.error(at, f"this nests more than {MAX_DEPTH} deep. Flatten it, or remove the alias.")

@@ -79,6 +79,7 @@ def _write(path: Path, length: int | None, chunks: Iterable[np.ndarray]) -> None
 
 @contextmanager
 def writing() -> Iterator[None]:
+    """Turn a failure to write to the cache into a `UserError`."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Training rows, behind the one operation that a step needs: fetch these indices."""
+"""The `Rows` interface, through which training fetches a batch by its indices, and its two basic forms."""
 
 from collections.abc import Sized
 from dataclasses import dataclass

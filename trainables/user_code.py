@@ -19,21 +19,22 @@ def find(reference: str) -> Callable[..., Any]:
         module = _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
     function = getattr(module, name, None)
     if not callable(function):
-        defined = [
-            key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__
-        ]
+        members = vars(module).items()
+        defined = [key for key, value in members if getattr(value, "__module__", "") == module.__name__]
         hint = did_you_mean(name, defined) if defined else "Define it there."
         raise UserError(f"{source} has no function called {name}. {hint}")
     return function
 
 
-def call(function: Callable[..., Any], title: str, args: Mapping[str, Any], offers: Mapping[str, Any]) -> Any:
-    """Call with the user's `args`, which it must accept, and those of `offers` that it asks for by name."""
+def call(
+    function: Callable[..., Any], title: str, args: Mapping[str, Any], from_data: Mapping[str, Any]
+) -> Any:
+    """Call with the user's `args`, which it must accept, and any of `from_data` that it asks for by name."""
     parameters = inspect.signature(function).parameters.values()
     named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    own = [name for name in named if name not in offers]
+    own = [name for name in named if name not in from_data]
     for name in args:
-        if name in offers:
+        if name in from_data:
             raise UserError(
                 f"{name} is set from the data, so it cannot be an argument of {title}. Remove it."
             )
@@ -42,14 +43,14 @@ def call(function: Callable[..., Any], title: str, args: Mapping[str, Any], offe
             raise UserError(f"{title} has no argument called {name}. {hint}")
     for name in own:
         if named[name].default is inspect.Parameter.empty and name not in args:
-            offered = f" These are filled in from the data: {', '.join(offers)}." if offers else ""
+            offered = f" These are filled in from the data: {', '.join(from_data)}." if from_data else ""
             raise UserError(f"{title} needs the argument {name}. Give it under `args`.{offered}")
-    given = {name: _as_wanted(value, named.get(name)) for name, value in args.items()}
+    given = {name: _coerced(value, named.get(name)) for name, value in args.items()}
     with blamed_on(title):
-        return function(**{name: value for name, value in offers.items() if name in named}, **given)
+        return function(**{name: value for name, value in from_data.items() if name in named}, **given)
 
 
-def _as_wanted(value: Any, parameter: inspect.Parameter | None) -> Any:
+def _coerced(value: Any, parameter: inspect.Parameter | None) -> Any:
     """`"32"` and `32.0` are 32, for a parameter whose annotation or default is a number."""
     if parameter is None or not isinstance(value, str | float):
         return value

@@ -1,4 +1,4 @@
-"""Scores that say which canaries were in, from the traces of some runs and never from the coins.
+"""Membership attacks: score each canary from the runs' traces, without knowing which canaries were in.
 
 An attack may assume anything about the mechanism: if it is wrong, the bound is weaker but still holds.
 """

@@ -1,4 +1,4 @@
-"""From guesses at which canaries were in, to a lower bound on ε.
+"""Turn guesses at which canaries were in the training set into a lower bound on ε.
 
 Each of m canaries is in or out by a fair coin, and the auditor makes r guesses, of which W are right. Under
 ε-DP, W is at most B ~ Binomial(r, e^ε/(1 + e^ε)) in distribution, however the canaries affect one another
@@ -26,6 +26,13 @@ from scipy.special import betaincinv, expit
 from scipy.stats import binom
 
 CONFIDENCE = 0.95
+"""The confidence level of an audit's lower bound. A correct ε is refuted in at most 5% of audits.
+
+Example:
+    >>> from trainables.audit import CONFIDENCE
+    >>> f"{CONFIDENCE:.0%}"
+    '95%'
+"""
 # The shares of the canaries that may be guessed in, from the top scores, or out, from the bottom ones.
 _SHARES = (0.0, *np.geomspace(1e-3, 0.3, 16), 0.35, 0.4, 0.44, 0.47, 0.49)
 
@@ -35,6 +42,8 @@ Coins = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Guesses:
+    """Of `canaries` in all, the attack guessed at `made`, and got `right` of those."""
+
     canaries: int
     made: int
     right: int
@@ -44,8 +53,8 @@ class Guesses:
         if not self.right:
             return 1.0
         # Counting the wrong guesses keeps the precision at large ε. The ratios survive where β underflows.
-        wrong, slip = self.made - self.right, expit(-epsilon)
-        beta = float(binom.cdf(wrong, self.made, slip))
+        wrong, error_rate = self.made - self.right, expit(-epsilon)
+        beta = float(binom.cdf(wrong, self.made, error_rate))
         if beta > 0.5:
             return 1.0
         fewer = np.arange(wrong, 0, -1)
@@ -54,13 +63,13 @@ class Guesses:
 
     def epsilon(self, delta: float) -> float:
         """An ε that these guesses refute, at `CONFIDENCE`, and so every smaller one too; or else 0."""
-        refuted, standing = 0.0, math.log(self.made + 1)
-        while standing - refuted > 1e-5:
-            middle = (refuted + standing) / 2
+        refuted, unrefuted = 0.0, math.log(self.made + 1)
+        while unrefuted - refuted > 1e-5:
+            middle = (refuted + unrefuted) / 2
             if self.p_value(middle, delta) <= 1 - CONFIDENCE:
                 refuted = middle
             else:
-                standing = middle
+                unrefuted = middle
         return refuted
 
 
@@ -73,12 +82,12 @@ def guess(attacks: Mapping[str, Scores], inside: Coins) -> tuple[str, Guesses]:
     pilot = np.arange(len(inside)) % 3 == 2
     options = list(product(attacks, _SHARES, _SHARES))
     ranked = {name: _ranked(scores[pilot], inside[pilot]) for name, scores in attacks.items()}
-    tried = [_marked(ranked[name], top, bottom) for name, top, bottom in options]
+    tried = [_count_guesses(ranked[name], top, bottom) for name, top, bottom in options]
     made, right = np.array([(guesses.made, guesses.right) for guesses in tried]).T
     # A cautious estimate of each option's precision, so that a few lucky guesses do not win.
     precision = np.nan_to_num(betaincinv(right, made - right + 1, 0.01))
     name, top, bottom = options[int(precision.argmax())]
-    return name, _marked(_ranked(attacks[name][~pilot], inside[~pilot]), top, bottom)
+    return name, _count_guesses(_ranked(attacks[name][~pilot], inside[~pilot]), top, bottom)
 
 
 def reach(canaries: int, delta: float) -> float:
@@ -92,7 +101,7 @@ def _ranked(scores: Scores, inside: Coins) -> Coins:
     return inside[np.argsort(scores, kind="stable")]
 
 
-def _marked(ranked: Coins, top: float, bottom: float) -> Guesses:
+def _count_guesses(ranked: Coins, top: float, bottom: float) -> Guesses:
     count = len(ranked)
     said_in, said_out = ranked[count - int(top * count) :], ranked[: int(bottom * count)]
     right = np.count_nonzero(said_in) + np.count_nonzero(~said_out)

@@ -24,7 +24,7 @@ _EXCESS = 1000
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Observation:
     """One run. `trace` is (steps, canaries): each step's release at each canary's parameter, in units of
     what one clipped row adds."""
 
@@ -33,13 +33,8 @@ class Sighting:
 
 
 def watch_run(
-    recipe: Recipe,
-    n: int,
-    layer_sizes: Sequence[int],
-    count: int,
-    device: torch.device,
-    seed: int | None,
-) -> Sighting:
+    recipe: Recipe, n: int, layer_sizes: Sequence[int], count: int, device: torch.device, seed: int | None
+) -> Observation:
     """Train on n rows, of which `count` are each a canary or blank by a fair coin."""
     rng = np.random.default_rng(seed)
     sizes = recipe.blocks(layer_sizes) or (sum(layer_sizes),)
@@ -52,16 +47,18 @@ def watch_run(
     rows.spikes[places] = spikes
     rows.heights[places[inside]] = _EXCESS * (bound if recipe.clipping == "classic" else max(recipe.gamma, 1))
 
-    tap = _Tap(recipe, spikes.to(device))
-    trainer = _TappedTrainer(_StandIn(sizes).to(device), recipe, n, tap, seed)
+    recorder = _RecordingOptimizer(recipe, spikes.to(device))
+    model = _StandIn(sizes).to(device)
+    trainer = PrivateTrainer(model, recipe, n, loss=torch.mul, seed=seed, speed=recipe.speed)
+    trainer._optimizer = recorder
     for _ in range(recipe.epochs):
         trainer.epoch(rows)
 
-    trace = torch.stack(tap.seen).cpu().numpy() / bound
+    trace = torch.stack(recorder.seen).cpu().numpy() / bound
     if trainer.plan.dimensions and recipe.projection_scale == "paper":
         blocks = np.searchsorted(np.cumsum(sizes), spikes.numpy(), side="right")
         trace /= np.array([math.sqrt(p) for p in trainer.plan.dimensions])[blocks]
-    return Sighting(trace, inside)
+    return Observation(trace, inside)
 
 
 class _StandIn(nn.Module):
@@ -94,7 +91,7 @@ class _SpikeRows:
         return places * within, self.heights[indices, None] * within
 
 
-class _Tap(Optimizer):
+class _RecordingOptimizer(Optimizer):
     """Notes each step's release. It leaves the weights alone, since no gradient here depends on them."""
 
     def __init__(self, config: RunConfig, spikes: Tensor) -> None:
@@ -104,9 +101,3 @@ class _Tap(Optimizer):
 
     def update(self, total: Tensor, step: int) -> None:
         self.seen.append(total[self._spikes])
-
-
-class _TappedTrainer(PrivateTrainer):
-    def __init__(self, model: nn.Module, recipe: Recipe, n: int, tap: _Tap, seed: int | None) -> None:
-        super().__init__(model, recipe, n, loss=torch.mul, seed=seed, speed=recipe.speed)
-        self._optimizer = tap

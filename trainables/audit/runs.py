@@ -21,41 +21,89 @@ from trainables.training.run import Run
 _USUAL_CANARIES = 20_000
 _MOST_STEPS = 30_000  # over all the runs, unless more runs are asked for
 _MOST_TRACED = 2**24  # numbers in memory at once
-_REAL_ROWS = 64
-_ROUNDING = 1e-3
+_REAL_ROWS = 64  # whose clipped gradients are measured on the real model
+_ROUNDING = 1e-3  # how far past 1 float32 may take a clipped length
 
 
 @dataclass(frozen=True)
 class Findings:
+    """The result of `Audit.carry_out`.
+
+    Args:
+        epsilon: The accountant's upper bound on ε.
+        lower_bound: The lower bound on ε that the attack shows, at `CONFIDENCE`.
+        reach: The most that `lower_bound` could have been, with so many canaries.
+        attack: The name of the attack that was used.
+        guesses: How many guesses it made, and how many were right.
+        real_rows: How many real training rows had their clipped gradient measured.
+        longest_row: The longest of those gradients, as a multiple of what the noise is sized for.
+
+    Example:
+        >>> from trainables.audit import Findings
+        >>> from trainables.audit.bound import Guesses
+        >>> guesses = Guesses(canaries=1000, made=100, right=70)
+        >>> Findings(1.0, 0.4, 5.0, "likelihood", guesses, real_rows=64, longest_row=0.99).verdict
+        'passed'
+    """
+
     epsilon: float
-    """The accountant's upper bound."""
     lower_bound: float
     reach: float
-    """The most that `lower_bound` could have been."""
     attack: str
     guesses: Guesses
     real_rows: int
     longest_row: float
-    """The longest of those rows' clipped gradients, as a multiple of what the noise is sized for."""
 
     @property
     def refuted(self) -> bool:
+        """Whether the attack shows more leakage than `epsilon` allows."""
         return self.lower_bound > self.epsilon
 
     @property
     def unclipped(self) -> bool:
+        """Whether a real row's gradient was longer than the noise is sized for."""
         return self.longest_row > 1 + _ROUNDING
 
     @property
     def verdict(self) -> str:
+        """`failed`, `passed`, or `inconclusive` if there were too few canaries to refute `epsilon`."""
         if self.refuted or self.unclipped:
             return "failed"
         return "passed" if self.reach > self.epsilon else "inconclusive"
 
 
 class Audit:
-    """Several whole runs of a recipe, each with `canaries` of its own. Together they are one mechanism with
-    the same ε, since a canary touches only one of them."""
+    """A membership attack on a config's training, which checks its ε by experiment.
+
+    It makes several whole runs, each with canaries of its own: planted rows that are in or out by a coin
+    toss. Together the runs are one mechanism with the same ε, since a canary touches only one of them.
+
+    Args:
+        recipe: The config to audit.
+        data: Its dataset, from `trainables.datasets.load`.
+        device: Where to train.
+        seed: Makes the audit repeatable.
+        runs: How many runs to make. By default, enough to refute ε, within a limit on the total steps.
+
+    Attributes:
+        epsilon: The ε that the config claims.
+        steps: The steps in each run.
+        canaries: The canaries in each run.
+        runs: The number of runs.
+
+    Raises:
+        UserError: The config has no privacy guarantee.
+
+    Example:
+        >>> import torch
+        >>> from trainables.audit import Audit
+        >>> from trainables.config.recipe import Recipe
+        >>> from trainables.datasets import load
+        >>> recipe = Recipe(dataset="digits", method="dpsgd", epsilon=1, batch_size=256, lr=0.1, epochs=1)
+        >>> audit = Audit(recipe, load(recipe), torch.device("cpu"), seed=0, runs=1)
+        >>> audit.carry_out().verdict
+        'passed'
+    """
 
     def __init__(
         self,
@@ -81,6 +129,14 @@ class Audit:
         self.runs = runs or max(1, min(enough, _MOST_STEPS // self.steps))
 
     def carry_out(self, on_run: Callable[[int], None] = lambda done: None) -> Findings:
+        """Make the runs and attack them.
+
+        Args:
+            on_run: Called after each run with the number done so far.
+
+        Returns:
+            The lower bound on ε, and the verdict.
+        """
         rows = np.random.default_rng(self._seed).permutation(len(self._data.train))[:_REAL_ROWS]
         # The stand-in has none of the real model's layers, whose kernels work out the norms to clip by.
         with seeded(self._device):
@@ -100,9 +156,9 @@ class Audit:
             traces = []
             for number in group:
                 seed = seeds.integer() if seeds.seeded else None
-                sighting = watch_run(self._recipe, plan.n, sizes, self.canaries, self._device, seed)
-                traces.append(sighting.trace)
-                coins.append(sighting.inside)
+                observed = watch_run(self._recipe, plan.n, sizes, self.canaries, self._device, seed)
+                traces.append(observed.trace)
+                coins.append(observed.inside)
                 on_run(int(number) + 1)
             for name, attack in ATTACKS.items():
                 scores[name].append(attack(traces, plan))

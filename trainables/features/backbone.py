@@ -7,7 +7,7 @@ from trainables.errors import UserError, did_you_mean
 
 
 class Backbone(nn.Module):
-    """Images with values from 0 to 1, to the backbone's pooled features, standardised within each row."""
+    """Maps images with values from 0 to 1 to pooled features, standardised within each row."""
 
     mean: Tensor
     std: Tensor
@@ -26,9 +26,8 @@ class Backbone(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         resized = nn.functional.interpolate(images, self.size, mode="bilinear", antialias=True)
         # Subtracting three means also turns a grey image into a colour one.
-        features = self.network(
-            ((resized - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
-        )
+        normalised = (resized - self.mean) / self.std
+        features = self.network(normalised.contiguous(memory_format=torch.channels_last))
         return nn.functional.layer_norm(features, features.shape[1:])
 
 
@@ -38,9 +37,8 @@ def _pretrained(name: str) -> nn.Module:
     except ImportError:
         raise UserError("timm features need the timm package. Install it with `pip install timm`.") from None
     if not timm.is_model(name):
-        raise UserError(
-            f"timm has no model called {name}. {did_you_mean(name, timm.list_pretrained())[:200]}"
-        )
+        hint = did_you_mean(name, timm.list_pretrained())[:200]
+        raise UserError(f"timm has no model called {name}. {hint}")
     try:
         # The initial weights are random, and must not use up the generator that a seeded run relies on.
         with torch.random.fork_rng([]):

@@ -9,14 +9,30 @@ from trainables.features import scattering
 from trainables.features.backbone import Backbone
 from trainables.features.whitening import Whitening
 
-GROUPS = 27
+GROUPS = 27  # of three scattering channels each, for a grey image
 # On a CPU, few enough that the intermediate maps stay in cache.
 PIXELS_AT_ONCE = {"cpu": 2**13, "cuda": 2**19}
 BACKBONE_IMAGES_AT_ONCE = {"cpu": 16, "cuda": 128}
 
 
 class Extractor:
-    """The features of images of one shape, computed on a GPU if this process has one."""
+    """Computes fixed features of images, on a GPU if this process has one. Call it on a batch.
+
+    Args:
+        spec: Which features: the scattering transform, or a pretrained timm backbone.
+        shape: The images' channels, height and width.
+
+    Raises:
+        UserError: The features do not suit images of this shape, or the backbone cannot be loaded.
+
+    Example:
+        >>> import torch
+        >>> from trainables.config.task import FeatureSpec
+        >>> from trainables.features import Extractor
+        >>> extract = Extractor(FeatureSpec(name="scattering"), (1, 28, 28))
+        >>> extract(torch.rand(2, 1, 28, 28)).shape
+        torch.Size([2, 81, 7, 7])
+    """
 
     def __init__(self, spec: FeatureSpec, shape: tuple[int, ...]) -> None:
         if len(shape) != 3:
@@ -37,9 +53,16 @@ class Extractor:
 
     @torch.no_grad()
     def __call__(self, images: Tensor) -> Tensor:
-        return torch.cat(
-            [self.network(x.to(self.device).float()).cpu() for x in images.split(self.batch_size)]
-        )
+        """Compute the features of a batch.
+
+        Args:
+            images: A tensor of (rows, channels, height, width). A backbone needs values from 0 to 1.
+
+        Returns:
+            Each image's features, on the CPU.
+        """
+        batches = images.split(self.batch_size)
+        return torch.cat([self.network(batch.to(self.device).float()).cpu() for batch in batches])
 
 
 def _normalised_scattering(shape: tuple[int, ...], groups: int, whiten: bool) -> nn.Module:

@@ -1,7 +1,7 @@
 """A fixed whitening of the scattering channels, taken from synthetic images and so from nobody's data.
 
-Neighbouring angles and scales respond to the same edges, so most of a row's length, which is what clipping
-rations, is spent on saying one thing many times. Decorrelating the channels gives the rest a larger share.
+Neighbouring angles and scales respond to the same edges, so the channels are highly correlated. Clipping
+limits a gradient's norm, and without whitening a few directions would take up most of it.
 """
 
 from functools import cache
@@ -14,7 +14,7 @@ from trainables.features.scattering import CHANNELS, Scattering
 
 _IMAGES, _SIDE, _GROUPS = 1500, 28, 27
 # Added to each variance, so that directions which hold next to nothing are not blown up.
-_FLOOR = 0.05
+_VARIANCE_FLOOR = 0.05
 
 
 class Whitening(nn.Module):
@@ -25,7 +25,7 @@ class Whitening(nn.Module):
     def __init__(self, groups: int) -> None:
         super().__init__()
         self.groups = groups
-        self.register_buffer("matrix", _matrix(), persistent=False)
+        self.register_buffer("matrix", _whitening_matrix(), persistent=False)
 
     def forward(self, coefficients: Tensor) -> Tensor:
         by_colour = _compressed(coefficients, self.groups).unflatten(1, (-1, CHANNELS)).flatten(3)
@@ -37,15 +37,15 @@ def _compressed(coefficients: Tensor, groups: int) -> Tensor:
 
 
 @cache
-def _matrix() -> Tensor:
+def _whitening_matrix() -> Tensor:
     transform = Scattering(_SIDE, _SIDE)
-    maps = torch.cat([_compressed(transform(part), _GROUPS) for part in _textured_shapes().split(10)])
+    maps = torch.cat([_compressed(transform(part), _GROUPS) for part in _synthetic_images().split(10)])
     pixels = maps.movedim(1, -1).reshape(-1, CHANNELS).double()
     variances, axes = torch.linalg.eigh(pixels.T @ pixels / len(pixels))
-    return (axes * (variances + _FLOOR).rsqrt() @ axes.T).float()
+    return (axes * (variances + _VARIANCE_FLOOR).rsqrt() @ axes.T).float()
 
 
-def _textured_shapes() -> Tensor:
+def _synthetic_images() -> Tensor:
     """Smooth random blobs on black, filled with noise that has a photograph's 1/f spectrum."""
     # NumPy promises that this generator's stream never changes, and saved models depend on that.
     noise = np.random.RandomState(0).standard_normal((2, _IMAGES, 1, _SIDE, _SIDE))

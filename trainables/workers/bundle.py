@@ -1,4 +1,4 @@
-"""The user's files that travel with a sweep, and how a node that cannot see them comes by its own copy."""
+"""Pack the user's files with a sweep, and unpack them on a node that does not have them."""
 
 import hashlib
 import io
@@ -20,6 +20,8 @@ _NEVER_SHIPPED = {"__pycache__", ".git"}
 
 @dataclass(frozen=True)
 class Bundle:
+    """The files and folders that are shipped, with their total size and a hash of their content."""
+
     roots: tuple[str, ...]  # files and folders, by their absolute paths where the sweep was written
     size: int
     digest: str
@@ -46,7 +48,7 @@ class Bundle:
             buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False
         ) as archive:
             for path in _entries(self.roots):
-                archive.write(path, _unanchored(path))
+                archive.write(path, _archive_name(path))
         return buffer.getvalue()
 
     def delivered(self, archive: Callable[[], bytes]) -> Move:
@@ -58,7 +60,7 @@ class Bundle:
             with locked(self.digest):
                 if not folder.is_dir():
                     _unpack(archive(), folder)
-        return lambda path: folder / _unanchored(path) if self.carries(path) else path
+        return lambda path: folder / _archive_name(path) if self.carries(path) else path
 
     def _in_place(self) -> bool:
         try:
@@ -116,5 +118,5 @@ def _within(path: Path, roots: Iterable[str]) -> bool:
     return any(path.is_relative_to(root) for root in roots)
 
 
-def _unanchored(path: Path) -> str:
+def _archive_name(path: Path) -> str:
     return path.relative_to(path.anchor).as_posix()

@@ -1,4 +1,4 @@
-"""A run's state and rows so far, as safetensors bytes. ε does not cover it: the rows hold `train_loss`."""
+"""Save and restore a run as safetensors bytes. ε does not cover a checkpoint, which holds `train_loss`."""
 
 import json
 import zlib
@@ -25,15 +25,16 @@ def restore(run: Run, checkpoint: bytes, owner: str = "") -> None:
     except SafetensorError as error:
         raise UserError(f"The checkpoint cannot be read ({error}). Start the run again.") from None
     # The library reads metadata only from a file. The header is JSON, after its length in 8 bytes.
-    notes = json.loads(checkpoint[8 : 8 + int.from_bytes(checkpoint[:8], "little")]).get("__metadata__") or {}
-    if notes.get("format") != FORMAT:
+    header = checkpoint[8 : 8 + int.from_bytes(checkpoint[:8], "little")]
+    metadata = json.loads(header).get("__metadata__") or {}
+    if metadata.get("format") != FORMAT:
         raise UserError("The checkpoint is in a format that this version cannot read. Upgrade d2p2-tune.")
     # `crc` and `owner` are optional in this format.
-    if "crc" in notes and notes["crc"] != _checksum(state, notes.get("rows", "")):
+    if "crc" in metadata and metadata["crc"] != _checksum(state, metadata.get("rows", "")):
         raise UserError("The checkpoint is damaged. Start the run again.")
-    if notes.get("owner", owner) != owner:
+    if metadata.get("owner", owner) != owner:
         raise UserError("The checkpoint is another trial's. Start the run again.")
-    run.restore(state, json.loads(notes["rows"]))
+    run.restore(state, json.loads(metadata["rows"]))
 
 
 def _checksum(state: dict[str, torch.Tensor], rows: str) -> str:

@@ -1,10 +1,7 @@
-"""The actor that takes a private search's runs, one after another. It keeps its data, and nothing else."""
+"""The Ray actor that trains a private search's runs. It keeps only its data from one run to the next."""
 
-import gc
 import os
 from typing import Any
-
-import torch
 
 from trainables.accounting.search_budget import Budget
 from trainables.config.recipe import Recipe
@@ -12,7 +9,7 @@ from trainables.datasets import Data, load
 from trainables.errors import UserError
 from trainables.models.build import source_fingerprint
 from trainables.selection.trial import Abandoned, Outcome, attempt, withheld
-from trainables.workers.ray_adapter import Context, granted_device
+from trainables.workers.ray_adapter import Context, free_gpu_memory, granted_device
 
 
 class Worker:
@@ -36,9 +33,7 @@ class Worker:
         except Exception as error:
             return withheld(error)
         finally:
-            if torch.cuda.is_initialized():
-                gc.collect()
-                torch.cuda.empty_cache()
+            free_gpu_memory()
 
     def _run(self, params: dict[str, Any], recipe: Recipe) -> Outcome:
         device = granted_device(self._cpus)

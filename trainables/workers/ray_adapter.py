@@ -1,7 +1,4 @@
-"""What runs in Ray's workers. One Tune iteration is one epoch.
-
-It lives here and not in `tuner`, which a user's own tuner.py could shadow in a worker.
-"""
+"""The Ray Tune trainables, and the set-up of a worker. One Tune iteration is one epoch."""
 
 import gc
 import os
@@ -50,15 +47,21 @@ class Context:
 
 
 def granted_device(cpus: float) -> torch.device:
-    """Hold this worker to the CPUs and GPUs that Ray gave it."""
+    """Limit this worker's threads to the CPUs that Ray gave it, and return the device to train on."""
     torch.set_num_threads(max(1, int(cpus)))
     pyarrow.set_cpu_count(max(1, int(cpus)))
     # Ray may leave every GPU visible to a worker that was given none.
     return default_device() if ray.get_gpu_ids() else torch.device("cpu")
 
 
+def free_gpu_memory() -> None:
+    if torch.cuda.is_initialized():
+        gc.collect()
+        torch.cuda.empty_cache()
+
+
 def rehearse(context: Context, task: Task, fingerprint: str | None) -> str | None:
-    """Why this node could not run the task, if it could not. It also fills the node's cache."""
+    """Load the data and build the model, which fills this node's cache. Return what went wrong, if any."""
     try:
         task = context.install(task)
         # Features are left to a trial, which has been granted the CPUs or the GPU to compute them.
@@ -73,10 +76,25 @@ def rehearse(context: Context, task: Task, fingerprint: str | None) -> str | Non
 
 
 class PrivateTrainable(tune.Trainable):
-    """For any `tune.Tuner`. The config has the keys of an exported config, and may have `seed`.
+    """Private training as a Ray Tune trainable, for any `tune.Tuner`.
 
-    Each result holds that epoch's `epsilon`, `val_accuracy` and the rest; the last has `done`. Use
-    `reuse_actors=True`: an actor keeps its data between trials, and nothing else.
+    One iteration is one epoch. Its result holds `epsilon`, `val_accuracy` and the other figures of that
+    epoch, and `done` is true in the last. Use `reuse_actors=True`: an actor keeps its data between trials,
+    and nothing else.
+
+    Args:
+        config (dict): The keys of an exported config, and optionally `seed`.
+
+    Raises:
+        pydantic.ValidationError: A key of the config is unknown, missing or out of range.
+        UserError: The data cannot be read, the model cannot be trained privately, or a checkpoint is damaged.
+
+    Example:
+        >>> from trainables import PrivateTrainable
+        >>> config = dict(dataset="digits", method="dpsgd", epsilon=2, batch_size=256, lr=0.1, epochs=1)
+        >>> result = PrivateTrainable(config).train()
+        >>> result["done"], result["epsilon"] <= 2
+        (True, True)
     """
 
     _loaded: tuple[Task, Data] | None = None
@@ -98,9 +116,7 @@ class PrivateTrainable(tune.Trainable):
 
     def cleanup(self) -> None:
         self._run = None
-        if torch.cuda.is_initialized():
-            gc.collect()
-            torch.cuda.empty_cache()
+        free_gpu_memory()
 
     def save_checkpoint(self, checkpoint_dir: str) -> None:
         assert self._run is not None
@@ -139,9 +155,8 @@ class SweepTrainable(PrivateTrainable):
 
     def step(self) -> dict[str, Any]:
         try:
-            return {"rows": [], "ended": None, "error": None} | (
-                self._advance() if self._run else self._begin()
-            )
+            result = self._advance() if self._run else self._begin()
+            return {"rows": [], "ended": None, "error": None} | result
         except Exception as error:
             return {"rows": [], "ended": "failed", "error": _describe(error)}
 

@@ -6,23 +6,8 @@ import shutil
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Protocol
 
 S3 = "s3://"
-
-
-class Store(Protocol):
-    def create(self) -> None: ...
-    def read(self, name: str) -> bytes: ...
-    def write(self, name: str, content: bytes) -> None: ...
-    def delete(self, name: str) -> None: ...
-    def names(self) -> list[str]: ...
-    def remove(self) -> None: ...
-
-
-@cache
-def store_at(location: str) -> Store:
-    return _Bucket(location) if location.startswith(S3) else _Folder(Path(location))
 
 
 class _Folder:
@@ -91,6 +76,12 @@ class _Bucket:
     def remove(self) -> None:
         with suppress(FileNotFoundError):
             self._files.delete_dir(self._prefix)
+
+
+@cache
+def store_at(location: str) -> _Folder | _Bucket:
+    """The store at a path or an s3:// address. Both kinds have the same methods."""
+    return _Bucket(location) if location.startswith(S3) else _Folder(Path(location))
 
 
 def unreachable(location: str, probe: str) -> str | None:
