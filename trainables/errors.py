@@ -10,8 +10,7 @@ from pathlib import Path
 class UserError(ValueError):
     """Bad input that the user can fix. The command line prints the message and exits with status 2.
 
-    Args:
-        message (str): What is wrong, where, and what to do.
+    It is a `ValueError`, whose message says what is wrong, where, and what to do.
 
     Example:
         >>> import torch

@@ -82,8 +82,7 @@ class PrivateTrainable(tune.Trainable):
     epoch, and `done` is true in the last. Use `reuse_actors=True`: an actor keeps its data between trials,
     and nothing else.
 
-    Args:
-        config (dict): The keys of an exported config, and optionally `seed`.
+    Its one argument is the config that Tune passes in: the keys of an exported config, and optionally `seed`.
 
     Raises:
         pydantic.ValidationError: A key of the config is unknown, missing or out of range.

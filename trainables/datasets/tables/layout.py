@@ -64,7 +64,7 @@ class Layout(Record):
 
     The inputs are the numbers and dates in order, then the one-hot categories in order.
 
-    Args:
+    Attributes:
         columns: Each column's name and encoding.
         missing: The user's own spellings of a missing value, in lower case.
         delimiter: What separated the columns of the validation rows, if they came from a text file.
