@@ -26,12 +26,14 @@ LONGEST = (
 )
 
 
-@pytest.hookimpl(tryfirst=True)  # Before `-m` selects by marker.
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        needs = [name for marker in item.iter_markers("needs") for name in marker.args]
-        if needs:
+        if item.get_closest_marker("needs"):
             item.add_marker("long")
+    yield  # `-m` selects here, so `make test` looks for no program and downloads nothing.
+    for item in items:
+        needs = [name for marker in item.iter_markers("needs") for name in marker.args]
         if absent := [text for name in needs if (text := missing(name))]:
             item.add_marker(pytest.mark.skip(reason=f"needs {' and '.join(absent)}"))
     items.sort(key=lambda item: (*LONGEST, item.path.stem).index(item.path.stem))

@@ -2,7 +2,6 @@ import sys
 
 import numpy as np
 import pytest
-import timm
 import torch
 from kymatio.scattering2d.frontend.torch_frontend import ScatteringTorch2D
 from PIL import Image
@@ -95,7 +94,10 @@ def test_refusals(tmp_path, body, features, message):
         load(Task(dataset=f"{tmp_path}/rows.py:make", features=features))
 
 
+@pytest.mark.needs("resnet18")
 def test_a_backbone_gives_what_timms_own_pipeline_does():
+    import timm  # Slow to import, and `make test` collects this file too.
+
     pixels = (images(2, 224, 224, 3) * 255).byte()
     state = torch.get_rng_state()
     extract = Extractor(FeatureSpec.model_validate(BACKBONE), (3, 224, 224))
@@ -109,6 +111,7 @@ def test_a_backbone_gives_what_timms_own_pipeline_does():
     torch.testing.assert_close(extract(pixels.permute(0, 3, 1, 2) / 255), expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.needs("resnet18")
 def test_a_backbone_on_small_grey_images_separates_the_classes(whole):
     dataset = {"name": "digits", "train_rows": 100}
     data = load(Task(dataset=dataset, features={"name": BACKBONE, "image_size": 32}, validation=50))

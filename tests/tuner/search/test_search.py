@@ -197,7 +197,7 @@ def test_a_warm_start_begins_where_the_last_sweep_ended(simulation):
     assert front_score(warm) > front_score(cold) + 0.01
 
 
-@settings(derandomize=True)
+@settings(derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.integers(1, 8), st.integers(0, 8)), min_size=1))
 def test_the_staircase_is_the_best_score_within_each_budget(points):
     front = Staircase()
