@@ -23,6 +23,9 @@ LONGEST = (
     "test_containers",
     "test_slurm",
     "test_on_ray",
+    "test_examples",
+    "test_mechanism",
+    "test_audit",
 )
 
 

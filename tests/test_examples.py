@@ -44,6 +44,7 @@ def test_table(examples, sweep_without_ray, tmp_path):
 
 
 def test_custom_model_in_rays_workers(examples, shared_ray, tmp_path):
+    # This is the sweep on Ray that `make test` runs.
     # Widths other than the factory's default, to show that the search's choice is the one that is built.
     file = examples / "custom_model/sweep.yaml"
     file.write_text(file.read_text().replace("[16, 32, 64]", "[24, 40]"))
@@ -53,6 +54,7 @@ def test_custom_model_in_rays_workers(examples, shared_ray, tmp_path):
     assert np.mean(np.array(predictor.predict(digits.images)) == digits.target.astype(str)) > 0.7
 
 
+@pytest.mark.long
 def test_image_folder(examples, sweep_without_ray, tmp_path):
     script = runpy.run_path(str(examples / "image_folder/make_shapes.py"), run_name="__main__")
     predictor = trained(sweep_without_ray(examples / "image_folder/sweep.yaml", tmp_path / "run"), tmp_path)

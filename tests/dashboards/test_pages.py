@@ -75,8 +75,9 @@ def test_a_killed_driver_shows_as_silence_that_outlasts_its_epochs(scripted):
 
 def test_pages_and_the_server_import_neither_torch_nor_ray(real, tmp_path):
     script = """
-import sys, tuner.cli, tuner.server.listening
-tuner.cli.app(["dashboard", sys.argv[1], "--out", sys.argv[2]], standalone_mode=False)
+import sys, tuner.server.listening
+from tuner.cli.app import app
+app(["dashboard", sys.argv[1], "--out", sys.argv[2]], standalone_mode=False)
 print(sorted({"torch", "ray", "dashboards"} & set(sys.modules)))
 """
     done = subprocess.run(

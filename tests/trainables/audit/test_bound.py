@@ -50,6 +50,7 @@ def randomised_response(rng, inside, epsilon):
     return inside ^ (rng.random(len(inside)) > expit(epsilon))
 
 
+@pytest.mark.long
 def test_false_alarms_are_rare_at_the_very_limit_of_privacy():
     """These mechanisms use all of ε and δ, and the attacks are many and alike, to tempt the selection."""
     rng, epsilon, delta, bounds = np.random.default_rng(0), 1.0, 1e-3, []

@@ -112,5 +112,7 @@ def test_every_name_has_a_dataset():
 
 
 def test_it_imports_no_heavy_library():
-    code = "import sys, trainables.task; print(sorted({'torch', 'pandas', 'numpy'} & set(sys.modules)))"
+    code = (
+        "import sys, trainables.config.task; print(sorted({'torch', 'pandas', 'numpy'} & set(sys.modules)))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -33,10 +33,10 @@ def with_explicit_matrices(total, blocks, sigma, paper, count):
     ("total", "blocks", "scale"),
     [
         ([3, -1, 0, 2], [(4, 2)], "unbiased"),
-        ([3, -1, 0, 2], [(4, 3)], "paper"),
-        ([1, 1, -1], [(3, 1)], "unbiased"),
-        ([0, 0, 0], [(3, 2)], "unbiased"),
-        ([2, -1, 1, 0, -3, 1], [(2, 1), (4, 2)], "unbiased"),
+        pytest.param([3, -1, 0, 2], [(4, 3)], "paper", marks=pytest.mark.long),
+        pytest.param([1, 1, -1], [(3, 1)], "unbiased", marks=pytest.mark.long),
+        pytest.param([0, 0, 0], [(3, 2)], "unbiased", marks=pytest.mark.long),
+        pytest.param([2, -1, 1, 0, -3, 1], [(2, 1), (4, 2)], "unbiased", marks=pytest.mark.long),
     ],
 )
 def test_the_fast_draw_has_the_distribution_of_an_explicit_matrix(total, blocks, scale):
