@@ -2,7 +2,9 @@
 
 from typing import Any
 
-NOISED_METRICS = ("accuracy", "balanced_accuracy")
+from trainables.problems.metrics import METRICS
+
+NOISED_METRICS = [name for name, metric in METRICS.items() if metric.noisy]
 
 _REFUSED = {
     "time_limit": "cannot end at a time, since its number of runs must be the one drawn. Remove the key, "

@@ -4,12 +4,9 @@ import math
 import re
 from decimal import ROUND_CEILING, Context
 
-METRIC_NAMES = {
-    "accuracy": "accuracy",
-    "balanced_accuracy": "balanced accuracy",
-    "auc": "AUC",
-    "loss": "loss",
-}
+from trainables.problems.metrics import METRICS
+
+METRIC_NAMES = {name: metric.label for name, metric in METRICS.items()}
 
 
 def rounded_up(epsilon: float, digits: int = 4) -> float:
@@ -22,7 +19,7 @@ def epsilon_text(epsilon: float | None) -> str:
 
 
 def score_text(metric: str, value: float) -> str:
-    return f"{value:.1%}" if metric.endswith("accuracy") else f"{value:.4f}"
+    return f"{value:.1%}" if METRICS[metric].share else f"{value:.4f}"
 
 
 def duration(seconds: float) -> str:

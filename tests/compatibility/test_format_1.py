@@ -26,7 +26,8 @@ def test_a_sweep_has_the_front_that_it_had(released, call):
 
 def test_a_sweep_exports_the_config_that_it_did(released):
     now = yaml.safe_load(tuner.load(released / "sweep").export(8))
-    assert now == yaml.safe_load((released / "exported.yaml").read_bytes())
+    then = yaml.safe_load((released / "exported.yaml").read_bytes())
+    assert {key: now[key] for key in then} == then  # a later setting adds its default
 
 
 def test_a_sweep_resumes_and_keeps_its_results(released, sweep_without_ray):

@@ -4,15 +4,14 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from trainables.config.run import RunConfig
+from trainables.config.run import SETTINGS, RunConfig
 from trainables.config.schema import NUMERIC
 from trainables.config.speed import Speed
 from trainables.config.task import Task
 
 Seed = Annotated[int, Field(ge=0), NUMERIC]
 
-# The paper's letters, and names that other libraries use.
-ALIASES = {"B": "batch_size", "σ": "sigma", "γ": "gamma", "ε": "epsilon", "learning_rate": "lr"}
+ALIASES = {alias: name for name, setting in SETTINGS.items() for alias in setting.aliases}
 
 
 def without_aliases(values: dict[Any, Any]) -> dict[Any, Any]:

@@ -1,8 +1,8 @@
 """The settings of one training run, and the plan of sampling and noise that they amount to."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Annotated, Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -33,34 +33,82 @@ Epsilon = Annotated[float, Field(ge=1e-3, le=1000), NUMERIC]
 Delta = Annotated[float, Field(ge=1e-12, lt=1), NUMERIC]
 Epochs = Annotated[int, Field(ge=1, le=10_000), NUMERIC]
 Retention = Annotated[float, Field(ge=0, lt=1), NUMERIC]
+Sigma = Annotated[float, Field(gt=0, le=1e6), NUMERIC]
+Decay = Annotated[float, Field(ge=0, le=10), NUMERIC]
+Share = Annotated[float, Field(gt=0, le=1), NUMERIC]
+Clipping = Annotated[str, spelled(["automatic", "classic"])]
+Projection = Annotated[str, spelled(["whole", "layerwise"])]
+Scale = Annotated[str, spelled(["unbiased", "paper"])]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the search, the tables and the dashboards know of a field of `RunConfig`, besides its type."""
+
+    label: str
+    symbol: str | None = None  # the paper's letter, which heads its column
+    aliases: tuple[str, ...] = ()  # other names that a sweep file may use
+    methods: Literal["all", "private", "decays", "projects"] = "all"  # those that it applies to
+    clipping: str | None = None  # the one clipping rule that it applies to, if there is just one
 
 
 class RunConfig(Record):
-    """One run. Settings that the method does not use are ignored.
+    """The settings of one training run. Those that the method does not use are ignored.
 
     Give `sigma`, or `epsilon` to have σ solved for `epochs` epochs. With both, `epsilon` is a cap that the
     run is refused for exceeding.
+
+    Args:
+        method: `dpsgd`; `d2p`, whose noise decays; `dp2`, which projects; `d2p2`, which does both; or
+            `sgd`, which is not private.
+        sigma: The noise multiplier σ of the first epoch.
+        epsilon: The privacy budget ε of the whole run.
+        delta: The δ at which ε is stated. Keep it well below 1/n.
+        epochs: How many times to take ceil(n/B) steps.
+        batch_size: The expected size B of a batch.
+        lr: The learning rate.
+        momentum: SGD's momentum, or Adam's β₁ (0.9 if this is 0).
+        optimizer: `sgd` or `adam`.
+        ema: If above 0, the decay of an average of the weights, which is what gets scored and saved.
+        clipping: `automatic` divides each row's gradient by its norm plus `gamma`. `classic` cuts it to
+            `clip_norm`.
+        gamma: The constant γ of automatic clipping.
+        clip_norm: The bound of classic clipping.
+        schedule: How σ falls in epoch e: `power`, as e^−decay, or `exponential`, as exp(−decay·(e−1)).
+        decay: By default 0.25 for `power`, and 0.03 for `exponential`.
+        p: The dimension to project to.
+        p_fraction: p as a share of the trainable parameters. With neither given, it is 0.7.
+        projection: `whole` for one matrix, or `layerwise` for one in each layer.
+        projection_scale: `unbiased` keeps the gradient's expected size. `paper` is √p times that.
+
+    Raises:
+        pydantic.ValidationError: A value is out of range, or two settings contradict each other.
+
+    Example:
+        ```python
+        config = RunConfig(method="d2p2", epsilon=3, epochs=10, batch_size=256, lr=1.0)
+        ```
     """
 
-    method: Method = "d2p2"
-    sigma: Annotated[float, Field(gt=0, le=1e6), NUMERIC] | None = None
-    epsilon: Epsilon | None = None
-    delta: Delta = 1e-5
-    epochs: Epochs = 10
-    batch_size: Count = 1024
-    lr: Positive = 1.0
-    momentum: Retention = 0.0
-    optimizer: Annotated[str, spelled(["sgd", "adam"])] = "sgd"
-    ema: Retention = 0.0
-    clipping: Annotated[str, spelled(["automatic", "classic"])] = "automatic"
-    gamma: Positive = 0.01
-    clip_norm: Positive = 1.0
-    schedule: Annotated[str, spelled(SCHEDULES)] = "power"
-    decay: Annotated[float, Field(ge=0, le=10), NUMERIC] | None = None
-    p: Count | None = None
-    p_fraction: Annotated[float, Field(gt=0, le=1), NUMERIC] | None = None
-    projection: Annotated[str, spelled(["whole", "layerwise"])] = "whole"
-    projection_scale: Annotated[str, spelled(["unbiased", "paper"])] = "unbiased"
+    method: Annotated[Method, Setting("Method")] = "d2p2"
+    sigma: Annotated[Sigma | None, Setting("Noise multiplier", "σ", ("σ",), "private")] = None
+    epsilon: Annotated[Epsilon | None, Setting("Privacy loss", "ε", ("ε",), "private")] = None
+    delta: Annotated[Delta, Setting("Failure probability")] = 1e-5
+    epochs: Annotated[Epochs, Setting("Epochs")] = 10
+    batch_size: Annotated[Count, Setting("Batch size", "B", ("B",))] = 1024
+    lr: Annotated[Positive, Setting("Learning rate", "lr", ("learning_rate",))] = 1.0
+    momentum: Annotated[Retention, Setting("Momentum")] = 0.0
+    optimizer: Annotated[str, spelled(["sgd", "adam"]), Setting("Optimizer")] = "sgd"
+    ema: Annotated[Retention, Setting("Weight averaging")] = 0.0
+    clipping: Annotated[Clipping, Setting("Clipping rule", methods="private")] = "automatic"
+    gamma: Annotated[Positive, Setting("Clipping constant", "γ", ("γ",), "private", "automatic")] = 0.01
+    clip_norm: Annotated[Positive, Setting("Clipping norm", methods="private", clipping="classic")] = 1.0
+    schedule: Annotated[str, spelled(SCHEDULES), Setting("Noise schedule", methods="decays")] = "power"
+    decay: Annotated[Decay | None, Setting("Noise decay", methods="decays")] = None
+    p: Annotated[Count | None, Setting("Projected dimension", "p", methods="projects")] = None
+    p_fraction: Annotated[Share | None, Setting("Projected share", "p/d", methods="projects")] = None
+    projection: Annotated[Projection, Setting("Projection", methods="projects")] = "whole"
+    projection_scale: Annotated[Scale, Setting("Projection scale", methods="projects")] = "unbiased"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -131,6 +179,18 @@ class RunConfig(Record):
 
 
 DEFAULTS = {name: field.default for name, field in RunConfig.model_fields.items()}
+SETTINGS = {
+    name: next((note for note in field.metadata if isinstance(note, Setting)), Setting(name))
+    for name, field in RunConfig.model_fields.items()
+}
+
+
+def value_type(name: str) -> Any:
+    """The Python type of a setting's values, without None and without its checks."""
+    kind = RunConfig.model_fields[name].annotation
+    while get_args(kind):
+        kind = get_args(kind)[0]
+    return kind
 
 
 def effective(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -150,17 +210,11 @@ def noise_decay(method: str, schedule: str, decay: float | None) -> float:
 
 def applies(name: str, values: Mapping[str, Any]) -> bool:
     """Whether a setting has any effect, given the method and the clipping rule in `values`."""
-    switches = METHODS[values["method"]]
-    classic = values.get("clipping") == "classic"
-    if name in ("sigma", "epsilon", "clipping"):
-        return switches.private
-    if name in ("gamma", "clip_norm"):
-        return switches.private and classic == (name == "clip_norm")
-    if name in ("decay", "schedule"):
-        return switches.decays
-    if name in ("p", "p_fraction", "projection", "projection_scale"):
-        return switches.projects
-    return True
+    if (setting := SETTINGS.get(name)) is None:  # an argument of the model
+        return True
+    if setting.clipping not in (None, values.get("clipping") or DEFAULTS["clipping"]):
+        return False
+    return setting.methods == "all" or getattr(METHODS[values["method"]], setting.methods)
 
 
 def _shares(p: int, blocks: Sequence[int]) -> tuple[int, ...]:

@@ -10,12 +10,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_va
 
 from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
 from trainables.errors import UserError
+from trainables.problems.classification import Classification
+from trainables.problems.metrics import METRICS
 
 DATASETS = ("digits", "mnist", "fashion-mnist", "kmnist", "emnist", "svhn", "cifar10")
 EMNIST_SUBSETS = ("balanced", "byclass", "bymerge", "letters", "digits", "mnist")
 MODELS = ("linear", "mlp", "cnn", "tanh-cnn", "resnet20")
-METRICS = ("accuracy", "balanced_accuracy", "auc", "loss")
 COLUMN_TYPES = ("number", "category", "date", "identifier")
+_METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in metric.aliases}
 
 Move = Callable[[Path], Path]
 
@@ -278,7 +280,9 @@ class FeatureSpec(Record):
 
     @property
     def title(self) -> str:
-        return f"timm/{self.backbone}" if self.backbone else "whitened " * self.whiten + self.name
+        if self.backbone:
+            return f"timm/{self.backbone}"
+        return f"whitened {self.name}" if self.whiten else self.name
 
 
 class Task(Record):
@@ -286,7 +290,7 @@ class Task(Record):
     model: ModelSpec | None = None
     features: FeatureSpec | None = None
     validation: Annotated[int | float | Literal["test"] | None, BeforeValidator(_validation)] = None
-    metric: Annotated[str, spelled(METRICS, {"roc_auc": "auc", "auroc": "auc"})] = "accuracy"
+    metric: Annotated[str, spelled(METRICS, _METRIC_ALIASES)] = Classification.default_metric
 
     @model_validator(mode="after")
     def _one_validation(self) -> Self:

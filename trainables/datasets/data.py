@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 
 from trainables.datasets.storage import source_of, tensors_of, with_source
+from trainables.problems.classification import Classification, Problem
 from trainables.rows import Rows
 
 # The rest is for per-sample gradients, and for other trials on the same GPU.
@@ -28,7 +29,20 @@ class Reading:
 
 @dataclass(frozen=True)
 class Data:
-    """Rows ready for a model. Nothing in `preprocessing` was taken from the training rows."""
+    """Rows ready for a model. Get them from `load`.
+
+    Attributes:
+        train: The rows that ε protects. `take(indices)` gives their inputs and targets.
+        val: The validation rows.
+        test: The test rows, if there are any.
+        input_shape: The shape of one row's input.
+        classes: The labels, in the order of the targets.
+        fingerprint: A hash of all the rows. It could confirm a guess at them, so do not publish it.
+        warnings: What the owner of the data should know.
+        summary: The counts and column types that `d2p2 plan` shows.
+        preprocessing: How a row becomes an input. None of it was taken from the training rows.
+        classes_found: Whether the classes came from the rows, and not from the user or the dataset.
+    """
 
     train: Rows
     val: Rows
@@ -40,6 +54,10 @@ class Data:
     summary: dict[str, Any]
     preprocessing: dict[str, Any]
     classes_found: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return Classification(self.classes)
 
     def to(self, device: torch.device | str) -> Self:
         """These rows on `device` if they fit with room to spare. If not, they stay where they are."""

@@ -1,6 +1,7 @@
 """Choose the reader for a task, and finish what it read."""
 
 import torch
+from torch import Tensor
 
 from trainables.config.task import Task
 from trainables.datasets.builtin import read_builtin
@@ -15,12 +16,27 @@ from trainables.datasets.spelling import listed
 from trainables.datasets.storage import targets_of
 from trainables.datasets.tables import read_table
 from trainables.errors import UserError
+from trainables.problems.classification import Classification, Problem
 
 FEW_VALIDATION_ROWS = 100
 IMBALANCED_SHARE = 0.75
 
 
 def load(task: Task) -> Data:
+    """Read a task's rows, split them, and encode them for a model.
+
+    Args:
+        task: Its `dataset`, `validation` and `features` say what to read. An exported config is a task.
+
+    Raises:
+        UserError: The rows cannot be read as the task describes them.
+
+    Example:
+        ```python
+        data = trainables.datasets.load(Task(dataset="digits"))
+        inputs, targets = data.train.take(torch.arange(8))
+        ```
+    """
     reading = _read(task)
     sets = reading.train, reading.val, reading.test
     identity = fingerprint(sets, reading.classes)
@@ -28,10 +44,7 @@ def load(task: Task) -> Data:
     if task.features:
         train, val, *rest = with_features(task.features, [rows for rows in sets if rows is not None])
         test = rest[0] if rest else None
-    targets = targets_of(val)
-    counts = dict(
-        zip(reading.classes, targets.bincount(minlength=len(reading.classes)).tolist(), strict=True)
-    )
+    problem, targets = Classification(reading.classes), targets_of(val)
     return Data(
         train=train,
         val=val,
@@ -39,10 +52,10 @@ def load(task: Task) -> Data:
         input_shape=tuple(val.take(torch.tensor([0]))[0].shape[1:]),
         classes=reading.classes,
         fingerprint=identity,
-        warnings=(*reading.warnings, *_scoring_warnings(task, counts)),
+        warnings=(*reading.warnings, *_scoring_warnings(task, problem, targets)),
         summary={
             "rows": {"train": len(train), "validation": len(val), "test": 0 if test is None else len(test)},
-            "classes": counts,
+            "classes": problem.count_targets(targets),
             "columns": list(reading.columns),
         },
         preprocessing=reading.preprocessing,
@@ -62,8 +75,8 @@ def _read(task: Task) -> Reading:
     return read_npz(task, path) if path.suffix.lower() == ".npz" else read_table(task, path)
 
 
-def _scoring_warnings(task: Task, counts: dict[str, int]) -> list[str]:
-    total = sum(counts.values())
+def _scoring_warnings(task: Task, problem: Problem, targets: Tensor) -> list[str]:
+    counts, total = problem.count_targets(targets), len(targets)
     absent = [label for label, count in counts.items() if count == 0]
     if task.metric == "auc" and len(counts) - len(absent) < 2:
         raise UserError(
@@ -79,9 +92,10 @@ def _scoring_warnings(task: Task, counts: dict[str, int]) -> list[str]:
             f"No validation row has the label {listed(absent)}, so scores say nothing about it. "
             "Check for a misspelt label, or raise `validation`."
         )
-    if task.metric == "accuracy" and (share := max(counts.values()) / total) >= IMBALANCED_SHARE:
+    answer, share = problem.baseline(targets)
+    if task.metric == problem.default_metric and share >= IMBALANCED_SHARE:
         warnings.append(
-            f"Always answering {max(counts, key=counts.__getitem__)!r} scores {share:.0%} accuracy. "
+            f"Always answering {answer!r} scores {share:.0%} accuracy. "
             "Consider `metric: auc` or `metric: balanced_accuracy`."
         )
     return warnings

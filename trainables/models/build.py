@@ -14,6 +14,7 @@ from trainables.datasets import Data
 from trainables.errors import UserError
 from trainables.gradients import replace_batchnorm
 from trainables.models.architectures import ARCHITECTURES
+from trainables.problems.classification import Problem
 
 SMALLEST_CNN_IMAGE = 28
 
@@ -27,7 +28,7 @@ def build_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -
             f"and {task.dataset.title} gives {sample.dtype}. "
             "Convert and scale them there, or use a model factory."
         )
-    return instantiate(spec, data.input_shape, len(data.classes))
+    return instantiate(spec, data.input_shape, data.problem)
 
 
 def model_title(task: Task, data: Data) -> str:
@@ -44,9 +45,9 @@ def chosen_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) 
     return spec.model_copy(update={"args": {**spec.args, **(args or {})}})
 
 
-def instantiate(spec: ModelSpec, input_shape: tuple[int, ...], n_classes: int) -> nn.Module:
+def instantiate(spec: ModelSpec, input_shape: tuple[int, ...], problem: Problem) -> nn.Module:
     build = user_code.find(spec.factory) if spec.factory else ARCHITECTURES[str(spec.name)]
-    offers = {"input_shape": input_shape, "n_classes": n_classes, "num_classes": n_classes}
+    offers = {"input_shape": input_shape, **problem.model_arguments}
     model = user_code.call(build, f"The model {spec.title}", spec.args, offers)
     if not isinstance(model, nn.Module):
         raise UserError(f"{spec.title} returned a {type(model).__name__}. Return a torch.nn.Module.")

@@ -20,6 +20,7 @@ from trainables.errors import UserError
 from trainables.features import Extractor
 from trainables.models.build import chosen_model, instantiate
 from trainables.models.evaluation import outputs
+from trainables.problems.classification import Classification, Problem
 from trainables.rows import TensorRows
 
 FORMAT = 1
@@ -40,32 +41,45 @@ class Description(Record):
     preprocessing: Preprocessing
     features: FeatureSpec | None
 
+    @property
+    def problem(self) -> Problem:
+        return Classification(self.classes)
+
 
 class Predictor:
-    """`model` takes prepared inputs. `predict` and `predict_proba` take rows as the dataset had them."""
+    """A trained model with its preprocessing. Get one from `load_model`.
+
+    Attributes:
+        model: The network, which takes prepared inputs. `predict` takes rows as the dataset had them.
+        classes: The labels, in the order of the model's outputs.
+    """
 
     def __init__(self, model: nn.Module, description: Description) -> None:
         self.model = model
         self.classes = description.classes
-        self._preprocessing = description.preprocessing
+        self._problem, self._preprocessing = description.problem, description.preprocessing
         shape = getattr(description.preprocessing, "shape", ())
         self._extractor = description.features and Extractor(description.features, shape)
 
     def predict(self, rows: Any, **options: Any) -> list[str]:
-        """The likeliest class of each row."""
+        """The likeliest class of each row, as text. The arguments are those of `predict_proba`."""
         return [self.classes[index] for index in self.predict_proba(rows, **options).argmax(axis=1)]
 
     def predict_proba(self, rows: Any, **options: Any) -> np.ndarray:
         """One row of probabilities for each row, in the order of `classes`.
 
-        `rows` is a table's path or a DataFrame; image paths or PIL images; or an array. For a table,
-        `options` are the `dataset` keys that say how it is written, such as `decimal="comma"`.
+        Args:
+            rows: A table's path, a DataFrame or a list of dicts; image paths or PIL images; or an array.
+            **options: For a table, the `dataset` keys that say how it is written, such as `decimal="comma"`.
+
+        Raises:
+            UserError: The rows lack a column, have another shape, or make the model's output not finite.
         """
-        logits = [torch.empty(0, len(self.classes))]
+        logits = [torch.empty(0, self._problem.n_outputs)]
         for inputs, targets in batches(prepare(self._preprocessing, rows, options), ROWS_AT_ONCE):
             batch = TensorRows(self._extractor(inputs) if self._extractor else inputs, targets)
-            logits.append(outputs(self.model, batch, len(self.classes))[0])
-        probabilities = torch.cat(logits).double().softmax(dim=1).numpy()
+            logits.append(outputs(self.model, batch, self._problem)[0])
+        probabilities = self._problem.probabilities(torch.cat(logits)).numpy()
         if (broken := np.isnan(probabilities).any(axis=1)).any():
             raise UserError(
                 f"The model's output for row {broken.argmax()} is not finite. Check that row for NaN."
@@ -99,8 +113,19 @@ def save_model(
 def load_model(folder: str | Path, *, factory: str | None = None) -> Predictor:
     """The model that `d2p2 train` saved in `folder`, on the CPU and in evaluation mode.
 
-    A model from a factory is rebuilt by running that function. If its file has moved, give the new
-    `file.py:function` as `factory`.
+    Args:
+        folder: The model's folder.
+        factory: A model from a factory is rebuilt by running that function. If its file has moved, the new
+            `file.py:function`.
+
+    Raises:
+        UserError: A file is missing, damaged or from a later release, or the weights do not fit the factory.
+
+    Example:
+        ```python
+        predictor = trainables.load_model("models/best")
+        labels = predictor.predict("new_patients.csv")
+        ```
     """
     folder = Path(folder).expanduser()
     description = _read_description(folder / DESCRIPTION)
@@ -113,7 +138,7 @@ def load_model(folder: str | Path, *, factory: str | None = None) -> Predictor:
             f'Say where it is now: load_model(folder, factory="path/to/{spec.title}").'
         )
     with torch.random.fork_rng([]):
-        model = instantiate(spec, description.input_shape, len(description.classes))
+        model = instantiate(spec, description.input_shape, description.problem)
     try:
         model.load_state_dict(safetensors.torch.load_file(folder / WEIGHTS))
     except (OSError, safetensors.SafetensorError) as error:

@@ -1,4 +1,1 @@
-"""The accounting and the single runs of a private search, which `tuner.private` drives.
-
-They run in Ray's workers, where a user's own tuner.py could shadow the `tuner` package.
-"""
+"""One run of a private search, and its score. `tuner.runners.private` drives the search."""

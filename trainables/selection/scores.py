@@ -6,13 +6,14 @@ from torch import Tensor, nn
 
 from trainables.datasets import Data
 from trainables.models.evaluation import evaluate, outputs
+from trainables.problems.metrics import METRICS
 from trainables.training.randomness import Randomness
 from trainables.training.run import DIVERGED_LOSS
 
 
 def exact_scores(model: nn.Module, data: Data) -> dict[str, float]:
     """Empty if the model has diverged."""
-    scores = evaluate(model, data.val, len(data.classes))
+    scores = evaluate(model, data.val, data.problem)
     if not scores["loss"] <= DIVERGED_LOSS:
         return {}
     return {name: score for name, score in scores.items() if math.isfinite(score)}
@@ -20,17 +21,12 @@ def exact_scores(model: nn.Module, data: Data) -> dict[str, float]:
 
 def noisy_scores(model: nn.Module, data: Data, metric: str, noise: float) -> dict[str, float]:
     """The one metric, by the Gaussian mechanism: a validation row adds 1 to at most one of the counts."""
-    classes = len(data.classes)
-    logits, targets = outputs(model, data.val, classes)
-    right = (logits.argmax(dim=1) == targets) & logits.isfinite().all(dim=1)
+    predictions = data.problem.predictions(*outputs(model, data.val, data.problem))
 
-    def noisy(counts: Tensor) -> Tensor:
+    def add_noise(counts: Tensor) -> Tensor:
         return (counts + noise * Randomness(None).normal_like(counts.double())).clamp(min=0)
 
-    if metric == "accuracy":
-        score = noisy(right.sum()[None]) / len(targets)
-    else:
-        hits, misses = (noisy(targets[rows].bincount(minlength=classes)) for rows in (right, ~right))
-        score = (hits / (hits + misses).clamp(min=1)).mean()
+    noisy = METRICS[metric].noisy
+    assert noisy is not None  # the sweep file's schema refuses any other metric
     # The low bits of floating-point noise can show what it was added to.
-    return {metric: round(min(float(score), 1.0), 4)}
+    return {metric: round(noisy(predictions, add_noise), 4)}

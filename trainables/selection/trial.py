@@ -15,6 +15,7 @@ from trainables.datasets import Data
 from trainables.errors import UserError, any_line, users_line
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
+from trainables.problems.metrics import METRICS
 from trainables.selection.scores import exact_scores, noisy_scores
 from trainables.training.run import Run
 
@@ -71,7 +72,7 @@ def attempt(
         raise withheld(error) from None
     if recipe.metric not in scores:
         return without_model("Training diverged. Lower space.lr.")
-    rank = (True, scores[recipe.metric] * (-1 if recipe.metric == "loss" else 1), lot)
+    rank = (True, scores[recipe.metric] * METRICS[recipe.metric].sign, lot)
     return Outcome(params, rank, None, run.trainer.plan, scores, safetensors.torch.save(weights))
 
 

@@ -2,16 +2,17 @@
 
 import math
 import time
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from trainables.config.recipe import Recipe
-from trainables.config.task import METRICS
 from trainables.datasets import Data
 from trainables.models.build import build_model
 from trainables.models.evaluation import evaluate
+from trainables.problems.metrics import METRICS
 from trainables.rows import Rows
 from trainables.training.randomness import Randomness
 from trainables.training.trainer import PrivateTrainer
@@ -21,6 +22,8 @@ DIVERGED_LOSS = 1e4
 
 
 class Run:
+    """It ends before the first epoch that would take ε past `max_epsilon`."""
+
     def __init__(
         self,
         recipe: Recipe,
@@ -36,7 +39,9 @@ class Run:
             # A stream of its own: the initial weights can be guessed, and must say nothing about the noise.
             torch.default_generator.manual_seed(Randomness(seed, "initialisation").integer())
             self.model = build_model(recipe, data).to(device)
-        self.trainer = PrivateTrainer(self.model, recipe, len(data.train), seed=seed, speed=recipe.speed)
+        self.trainer = PrivateTrainer(
+            self.model, recipe, len(data.train), loss=data.problem.loss, seed=seed, speed=recipe.speed
+        )
         self.rows: list[dict[str, Any]] = []
         self.epochs = recipe.epochs
         if recipe.private and max_epsilon is not None:
@@ -59,7 +64,10 @@ class Run:
         return "diverged" if self.diverged else "complete" if self.rows else "pruned"
 
     def epoch(self) -> dict[str, Any]:
-        """Train and score the next epoch. Values that are not finite are None."""
+        """Train and score the next epoch. Values that are not finite are None.
+
+        A private run's first row has the `plan` that it follows, from which all later accounting is done.
+        """
         start, trainer, epoch = time.perf_counter(), self.trainer, len(self.rows) + 1
         row: dict[str, Any] = {"epoch": epoch, "train_loss": trainer.epoch(self._data.train)}
         row |= self._scores("val", self._data.val)
@@ -76,6 +84,8 @@ class Run:
             "seconds": time.perf_counter() - start,
         }
         self.rows.append(_finite(row))
+        if epoch == 1 and trainer.sigma is not None:
+            self.rows[0]["plan"] = asdict(trainer.plan)
         return self.rows[-1]
 
     def test_scores(self) -> dict[str, Any]:
@@ -90,7 +100,7 @@ class Run:
 
     def _scores(self, name: str, rows: Rows) -> dict[str, Any]:
         with self.trainer.averaged():
-            scores = evaluate(self.model, rows, len(self._data.classes))
+            scores = evaluate(self.model, rows, self._data.problem)
         return _finite({f"{name}_{metric}": score for metric, score in scores.items()})
 
 

@@ -11,23 +11,46 @@ from torch import Tensor, nn
 
 from trainables.accounting.accountant import accountant, nominal
 from trainables.accounting.plan import Plan
-from trainables.config.run import DEFAULTS, RunConfig, effective
+from trainables.config.run import RunConfig
 from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.rows import Rows, TensorRows, as_rows
 from trainables.training.mechanism import Mechanism
+from trainables.training.noise_key import noise_key
 from trainables.training.optimizer import Optimizer
 from trainables.training.randomness import Randomness
 from trainables.training.sampling_check import SamplingCheck
 
 
 class PrivateTrainer:
-    """Trains `model` on `n` rows. Its weights so far are (`epsilon`, `config.delta`)-differentially private
-    with respect to adding or removing one of those rows.
+    """Trains a model in place, with differential privacy.
 
-    The guarantee does not cover the losses that `step` and `epoch` return, `state_dict()`, or a run whose
-    `seed` is known or used twice. Without a seed, batches and noise come from a cryptographic generator.
+    Its weights so far are (`epsilon`, `config.delta`)-differentially private with respect to adding or
+    removing one training row. The guarantee does not cover the losses that `step` and `epoch` return,
+    `state_dict()`, or a run whose `seed` is known or used twice.
+
+    Args:
+        model: Any module that treats each row by itself. Move it to its device first.
+        config: The method and its settings.
+        n: The number of training rows.
+        loss: A function of the outputs and targets of a batch of one row. By default, cross-entropy.
+        seed: Makes the run repeatable, and private only while the seed is secret. Without one, batches and
+            noise come from a cryptographic generator.
+        speed: How steps are computed.
+
+    Raises:
+        UserError: The model mixes rows, as BatchNorm does; the batch size or p is too large; or the run would
+            cost more than `config.epsilon`.
+
+    Example:
+        ```python
+        config = RunConfig(epsilon=3, epochs=10, batch_size=256)
+        trainer = PrivateTrainer(model, config, n=len(inputs))
+        for _ in range(config.epochs):
+            trainer.epoch((inputs, targets))
+        print(trainer.epsilon)
+        ```
     """
 
     def __init__(
@@ -44,13 +67,14 @@ class PrivateTrainer:
         self._gradients = Gradients(model, loss=loss, speed=speed or Speed())
         sizes = self._gradients.layer_sizes
         plan = config.plan(n, sizes)
-        random = Randomness(seed, _purpose(config, plan, sizes))
+        random = Randomness(seed, noise_key(config, plan, sizes))
         self._mechanism = Mechanism(plan, config, config.blocks(sizes), random)
         self._optimizer = Optimizer(list(self._gradients.parameters.values()), config)
         self._steps, self._sampling = 0, SamplingCheck(plan)
 
     @property
     def steps(self) -> int:
+        """How many steps the weights have taken."""
         return self._steps
 
     @property
@@ -80,7 +104,11 @@ class PrivateTrainer:
     def epoch(self, dataset: Any) -> float:
         """Take ceil(n/B) steps on Poisson batches of `dataset`, and return their mean loss.
 
-        `dataset` is a pair of tensors, or a torch `Dataset` of (input, target) pairs.
+        Args:
+            dataset: A pair of tensors, or a torch `Dataset` of (input, target) pairs.
+
+        Raises:
+            UserError: The dataset does not have n rows, or the budget's epochs are done.
         """
         rows, plan = as_rows(dataset), self.plan
         if len(rows) != plan.n:
@@ -129,6 +157,11 @@ class PrivateTrainer:
         }
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Carry on from what `state_dict` returned.
+
+        Raises:
+            UserError: The state was trained by another plan, so ε would be wrong.
+        """
         if not torch.equal(state["plan"].cpu(), self._signature()):
             raise UserError(
                 "This state was trained with another n, batch size, σ, schedule or p, so ε would be wrong. "
@@ -153,6 +186,7 @@ class PrivateTrainer:
 
     @property
     def layer_sizes(self) -> tuple[int, ...]:
+        """How many trainable parameters each layer has."""
         return self._gradients.layer_sizes
 
     @property
@@ -165,8 +199,7 @@ class PrivateTrainer:
         if config.epsilon is not None and epoch > config.epochs:
             raise UserError(
                 f"The budget ε = {config.epsilon:g} was planned for {config.epochs} epochs, and they are "
-                "done. "
-                "To train longer, start again with more epochs in the config."
+                "done. To train longer, start again with more epochs in the config."
             )
         if config.private:
             total, loss = self._gradients.clipped(rows, indices, self._mechanism.factor)
@@ -192,18 +225,6 @@ class PrivateTrainer:
         plan = self.plan
         noise = [self._config.private, plan.sigma, plan.decay, plan.sigma_in(2)]
         return torch.tensor([plan.n, plan.batch_size, *noise, *plan.dimensions], dtype=torch.float64)
-
-
-def _purpose(config: RunConfig, plan: Plan, sizes: tuple[int, ...]) -> str:
-    """What keys the noise besides the seed. Two runs that shared their noise could cancel it between them.
-
-    Settings that only say when to stop, or what to make of the same steps, are left out.
-    """
-    settings = effective(config.model_dump(include=set(DEFAULTS))) | {"sigma": plan.sigma}
-    steps = {
-        name: value for name, value in settings.items() if name not in ("epochs", "epsilon", "delta", "ema")
-    }
-    return f"training {plan.n} {sizes} {sorted(steps.items())}"
 
 
 def _seed_global(device: torch.device, seed: int) -> None:

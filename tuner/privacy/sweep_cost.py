@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from search_spaces.sweep_file import MODEL_PREFIX
 from trainables.accounting.plan import Plan
 from trainables.config.run import DEFAULTS, METHODS, Delta, RunConfig, noise_decay
-from tuner.formatting import epsilon_text, in_words, printable
+from tuner.formatting import counted, epsilon_text, in_words, printable
 from tuner.storage.history import History, Trial
 from tuner.storage.manifest import Manifest
 
@@ -65,10 +65,10 @@ class Cost(BaseModel):
                 f"The private search, with the model that it released, cost ε = {epsilon_text(self.epsilon)} "
                 f"at δ = {self.delta:g}."
             )
+        so_far = " so far" if self.unfinished else ""
         return (
-            f"The sweep as a whole, {self.runs:,} run{'s' * (self.runs != 1)} with {self.epochs:,} "
-            f"epoch{'s' * (self.epochs != 1)} in all{' so far' * self.unfinished}, composes to "
-            f"ε = {epsilon_text(self.epsilon)} at δ = {self.delta:g}."
+            f"The sweep as a whole, {counted(self.runs, 'run')} with {counted(self.epochs, 'epoch')} in "
+            f"all{so_far}, composes to ε = {epsilon_text(self.epsilon)} at δ = {self.delta:g}."
         )
 
     @property
@@ -147,10 +147,12 @@ def cost_of(manifest: Manifest, history: History) -> Cost:
 
 
 def plan_of(manifest: Manifest, trial: Trial) -> tuple[Plan, bool]:
-    """The plan that a private trial followed, and whether its `dimensions` are the true ones.
+    """The plan that a private trial followed, and whether its `dimensions` are the true ones."""
+    return (trial.plan, True) if trial.plan else _unrecorded_plan(manifest, trial)
 
-    The ledger has the sum of the layers' p. If the model was searched, it does not say how that was split.
-    """
+
+def _unrecorded_plan(manifest: Manifest, trial: Trial) -> tuple[Plan, bool]:
+    """For an old ledger, which has the sum of the layers' p, but not its split if the model was searched."""
     assert trial.sigma is not None
     params, facts = DEFAULTS | trial.params, manifest.facts
     projects = METHODS[params["method"]].projects
@@ -175,7 +177,8 @@ def plan_of(manifest: Manifest, trial: Trial) -> tuple[Plan, bool]:
 def _epochs_run(trial: Trial) -> list[range]:
     """An epoch that failed after others had ended counts too, as does each that differed when rerun."""
     last = trial.rows[-1].epoch
-    last += trial.status == "failed" and last < (trial.last_epoch or trial.epochs)
+    if trial.status == "failed" and last < (trial.last_epoch or trial.epochs):
+        last += 1
     return [range(1, last + 1), *(range(epoch, epoch + 1) for epoch in trial.retraced)]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from search_spaces.space import scalar
 from search_spaces.sweep_file import MODEL_PREFIX
-from trainables.config.run import effective
+from trainables.config.run import SETTINGS, effective, value_type
 from tuner.storage.history import Row, Trial
 from tuner.storage.manifest import Manifest
 
@@ -17,9 +17,15 @@ _FIRST = [
     *("trial", "epoch", "method", "sigma", "p", "batch_size", "gamma", "lr"),
     *("epsilon", "epsilon_nominal", "delta", "val_accuracy", "val_loss", "train_loss", "seconds", "status"),
 ]
-_WORDS = ["method", "status", "optimizer", "clipping", "schedule", "projection", "projection_scale"]
-_REALS = ["sigma", "gamma", "lr", "delta", "p_fraction", "decay", "momentum", "ema", "clip_norm"]
-_TYPES = {"trial": "int64", "batch_size": "int64", "p": "Int64"} | dict.fromkeys(_REALS, "float64")
+# Programs read these columns by position, so a later setting comes after them.
+_RELEASED = [
+    *("trial", "method", "status", "batch_size", "p", "sigma", "gamma", "lr", "delta", "p_fraction", "decay"),
+    *("momentum", "ema", "clip_norm"),
+]
+_SETTINGS = [name for name in SETTINGS if name not in ("epsilon", "epochs")]  # those two are results here
+_NUMBERS = {int: "Int64", float: "float64"}
+_TYPES = {name: _NUMBERS[value_type(name)] for name in _SETTINGS if value_type(name) in _NUMBERS}
+_TYPES |= {"trial": "int64", "batch_size": "int64"}  # never null
 
 
 def trial_table(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
@@ -62,5 +68,5 @@ def _settings(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
             settings | solved | {"trial": trial.number, "status": trial.status, "delta": manifest.sweep.delta}
         )
 
-    columns = list(dict.fromkeys(["trial", "method", "status", *_TYPES, *_WORDS, *arguments]))
+    columns = list(dict.fromkeys([*_RELEASED, *_SETTINGS, *arguments]))
     return pd.DataFrame(map(record, trials), columns=columns).astype(_TYPES)

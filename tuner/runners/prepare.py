@@ -70,7 +70,7 @@ def _layer_sizes(sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any
         model = build_model(sweep, data, arguments)
     rows = TensorRows(*data.val.take(torch.arange(min(2, len(data.val)))))
     try:
-        evaluate(model, rows, len(data.classes))
+        evaluate(model, rows, data.problem)
     except UserError:
         raise
     except Exception as error:

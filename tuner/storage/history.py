@@ -1,27 +1,26 @@
 """What a ledger's events add up to: the trials, their epochs, and the time spent."""
 
+from collections import namedtuple
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, cast
 
+from trainables.accounting.plan import Plan
+from trainables.problems.metrics import METRICS
 from tuner.storage.ledger import Event
 
+_COLUMNS = [
+    *("epoch", "epsilon", "epsilon_nominal"),
+    *(f"val_{name}" for name in METRICS),
+    *("train_loss", "seconds"),
+    *(f"test_{name}" for name in METRICS),
+]
+_Tuple: Any = cast(Any, namedtuple)("Row", _COLUMNS)
 
-class Row(NamedTuple):
-    """One epoch of one trial. Only repeats have test scores."""
 
-    epoch: int
-    epsilon: float | None
-    epsilon_nominal: float | None
-    val_accuracy: float | None
-    val_balanced_accuracy: float | None
-    val_auc: float | None
-    val_loss: float | None
-    train_loss: float | None
-    seconds: float
-    test_accuracy: float | None
-    test_balanced_accuracy: float | None
-    test_auc: float | None
-    test_loss: float | None
+class Row(_Tuple):
+    """One epoch of one trial, with None for what it lacks. Only repeats have test scores."""
+
+    __slots__ = ()
 
     def score(self, metric: str) -> float | None:
         """The validation metric, signed so that more is better."""
@@ -30,7 +29,7 @@ class Row(NamedTuple):
 
 
 def sign(metric: str) -> int:
-    return -1 if metric == "loss" else 1
+    return METRICS[metric].sign
 
 
 @dataclass
@@ -47,6 +46,7 @@ class Trial:
     # Epochs that were trained again after a checkpoint was lost, and came out differently.
     retraced: list[int] = field(default_factory=list)
     # The worker settles these before the first epoch.
+    plan: Plan | None = None  # None for sgd, and in ledgers that did not record it
     sigma: float | None = None
     p: int | None = None
     last_epoch: int | None = None
@@ -84,6 +84,8 @@ class History:
             trial.rows.append(Row._make(map(event.get, Row._fields)))
             trial.sigma, trial.p = event["sigma"], event["p"]
             trial.last_epoch, trial.last_epsilon = event["last_epoch"], event["last_epsilon"]
+            if plan := event.get("plan"):
+                trial.plan = Plan(**plan | {"dimensions": tuple(plan["dimensions"])})
         elif kind == "trial":
             number = event["trial"]
             self.trials[number] = Trial(number, event["params"], event["epochs"], event["repeat_of"], now)

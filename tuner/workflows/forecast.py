@@ -107,7 +107,7 @@ def _epoch_seconds(prepared: Prepared) -> float:
         start = time.perf_counter()
         float(gradients.clipped(data.val, indices, torch.ones_like)[1])
         middle = time.perf_counter()
-        evaluate(model, TensorRows(*data.val.take(indices)), len(data.classes))
+        evaluate(model, TensorRows(*data.val.take(indices)), data.problem)
         training, scoring = middle - start, time.perf_counter() - middle
     finally:
         torch.set_num_threads(threads)

@@ -1,7 +1,7 @@
 """`d2p2 train`: one run of an exported config, without Ray, saved with its privacy statement."""
 
-import json
 import tempfile
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,19 @@ from trainables import datasets
 from trainables.config.recipe import Recipe
 from trainables.datasets.overlap import reuse_of_training_rows
 from trainables.errors import UserError
-from trainables.models.predictor import save_model
 from trainables.training.run import Run, default_device
 from tuner.console import Progress
 from tuner.formatting import METRIC_NAMES, delta_warnings, epsilon_text, score_text
 from tuner.privacy.provenance import Provenance
-from tuner.privacy.statement import statement, statement_json, statement_text
-
-_FILES = ("model.safetensors", "model.json", "metrics.json", "privacy.json", "privacy.txt")
+from tuner.privacy.statement import statement, statement_text
+from tuner.reports.model_folder import FILES, write_model
 
 
 def train_and_save(
     recipe: Recipe, out: Path, seed: int | None, progress: Progress, origin: Provenance | None = None
 ) -> dict[str, Any]:
     """Train, write the model's folder, and return the final figures."""
-    if any((out / name).exists() for name in _FILES):
+    if any((out / name).exists() for name in FILES):
         raise UserError(f"{out} already holds a model. Choose another --out, or remove it.")
     origin = origin or Provenance.of(getattr(recipe, "expect", {}))
     origin.check(recipe)
@@ -40,6 +38,7 @@ def train_and_save(
             raise UserError(f"{error}{_remedy(recipe, n, origin, str(error))}") from None
     for warning in (*data.warnings, *delta_warnings(recipe.delta, n), *origin.warnings(recipe, n)):
         progress.warn(warning)
+    is_new = not out.exists()
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # find out now, and not after training, if it cannot be written
     while not run.done:
@@ -61,19 +60,18 @@ def train_and_save(
     figures = {key: privacy[key] for key in ("epsilon", "epsilon_nominal", "delta", "with_tuning", "method")}
     figures |= {"sigma": run.trainer.sigma, "epochs": recipe.epochs}
     figures |= {key: value for key, value in epochs[-1].items() if key.startswith("val_")} | run.test_scores()
+    if is_new:
+        with suppress(OSError):  # the empty folder only held the name
+            out.rmdir()
     with run.trainer.averaged():
-        save_model(out, run.model, recipe.task(), data, {})
-    (out / "metrics.json").write_text(
-        json.dumps({"format": 1, **figures, "by_epoch": epochs}, indent=2) + "\n"
-    )
-    (out / "privacy.json").write_text(statement_json(privacy))
-    (out / "privacy.txt").write_text(statement_text(privacy), encoding="utf-8")
+        metrics = figures | {"by_epoch": epochs}
+        write_model(out, run.model, recipe.task(), data, metrics, privacy, statement_text(privacy))
     return figures | {"folder": str(out)}
 
 
 def _remedy(recipe: Recipe, n: int, origin: Provenance, error: str) -> str:
     """The options that fit a config to other rows, after an error from its plan."""
-    solve = " --set sigma=auto" * (recipe.private and None not in (recipe.sigma, recipe.epsilon))
+    solve = " --set sigma=auto" if recipe.sigma is not None and recipe.epsilon is not None else ""
     if recipe.batch_size > n:
         size = min(n, max(1, round(recipe.batch_size * n / (origin.n or 4 * recipe.batch_size))))
         return f" Try: --set batch_size={size}{solve}"

@@ -1,7 +1,6 @@
 """All that leaves a private search: the best run's model, its statement, and its row of the ledger."""
 
-import json
-import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import safetensors.torch
@@ -12,10 +11,9 @@ from trainables.accounting.search_budget import Budget
 from trainables.config.task import Move
 from trainables.datasets import Data
 from trainables.models.build import build_model
-from trainables.models.predictor import save_model
 from trainables.selection.trial import Outcome
 from tuner.privacy.search_statement import statement, statement_text
-from tuner.privacy.statement import statement_json
+from tuner.reports.model_folder import write_model
 from tuner.runners.private.folder import end_with
 from tuner.storage.folder import MODEL
 from tuner.storage.manifest import Manifest
@@ -30,23 +28,14 @@ def release(
     privacy = statement(recipe, plan, budget, public_validation=bool(sweep.public_validation))
     figures = {"epsilon": privacy["epsilon"], "sigma": plan.sigma}
     figures |= {f"val_{name}": score for name, score in best.scores.items()}
-    metrics = {"format": 1, "delta": sweep.delta, "method": recipe.method, "epochs": sweep.epochs} | figures
+    metrics = {"delta": sweep.delta, "method": recipe.method, "epochs": sweep.epochs} | figures
     with torch.random.fork_rng(devices=[]):
         model = build_model(recipe.relocated(delivery), data)
     model.load_state_dict(safetensors.torch.load(best.weights))
-
-    # The weights must never be there without their statement.
-    partial = folder / f".{MODEL}.partial"
-    try:
-        save_model(partial, model, recipe.task(), data)
-        (partial / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
-        (partial / "privacy.json").write_text(statement_json(privacy))
-        (partial / "privacy.txt").write_text(statement_text(privacy), encoding="utf-8")
-        partial.rename(folder / MODEL)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
+    write_model(folder / MODEL, model, recipe.task(), data, metrics, privacy, statement_text(privacy))
     row = {
         "epoch": sweep.epochs,
+        "plan": asdict(plan),
         "p": sum(plan.dimensions) or None,
         "last_epoch": sweep.epochs,
         # Of this config as a single run, which is what training it again costs.
