@@ -6,8 +6,13 @@ from sklearn import metrics
 from torch import nn
 
 from trainables.errors import UserError
-from trainables.models.evaluation import evaluate
+from trainables.models import evaluation
+from trainables.problems.classification import Classification
 from trainables.rows import TensorRows
+
+
+def evaluate(model, rows, n_classes):
+    return evaluation.evaluate(model, rows, Classification(tuple("abcde"[:n_classes])))
 
 
 def scored(n_classes, n=5000):
@@ -31,7 +36,8 @@ def test_scores_equal_scikit_learns(n_classes):
         "auc": metrics.roc_auc_score(nn.functional.one_hot(targets), probabilities),
         "loss": metrics.log_loss(targets, probabilities),
     }
-    assert evaluate(nn.Identity(), TensorRows(logits, targets), n_classes) == pytest.approx(expected)
+    scores = evaluate(nn.Identity(), TensorRows(logits, targets), n_classes)
+    assert {name: scores[name] for name in expected} == pytest.approx(expected)
 
 
 def test_a_class_with_no_rows_is_left_out_of_the_means():
