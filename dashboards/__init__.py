@@ -1,1 +1,1 @@
-"""Tables in, figures and pages out. The way in is `Sweep.plot`, `d2p2 dashboard` or `d2p2 serve`."""
+"""Figures and HTML pages from a sweep's tables, for `Sweep.plot`, `d2p2 dashboard` and `d2p2 serve`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dashboards.figures.epochs import by_epoch, curve_columns, trial_frame
+from dashboards.figures.epochs import by_epoch, trial_frame
 from dashboards.figures.front import front
 from dashboards.figures.importance import importance
 from dashboards.figures.parallel import parallel
@@ -15,7 +15,6 @@ from dashboards.figures.progress import progress
 from dashboards.figures.settings import by_setting, setting_names
 from dashboards.figures.timeline import timeline
 from dashboards.fragments import fragments
-from dashboards.labels import label, written
 from dashboards.rounding import shown_epsilon
 from dashboards.trial_table import curves, trial_table
 from dashboards.view import View
@@ -23,7 +22,7 @@ from dashboards.view import View
 
 def contents(views: Sequence[View], *, live: bool) -> list[dict[str, Any]]:
     """A live page leaves out the curves of all trials, which are most of the bytes, and asks for one's."""
-    views = told_apart(views)
+    views = with_unique_names(views)
     return [_sweep(view, views, live) for view in views]
 
 
@@ -32,7 +31,7 @@ def as_script_json(value: Any) -> str:
     return json.dumps(value, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
 
 
-def told_apart(views: Sequence[View]) -> list[View]:
+def with_unique_names(views: Sequence[View]) -> list[View]:
     names = [view.name for view in views]
     return [
         replace(view, name=f"{view.name} ({place})") if names.count(view.name) > 1 else view
@@ -50,12 +49,12 @@ def opening_budget(view: View) -> float:
 
 def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
     others = [other for other in views if other is not view]
-    budget = opening_budget(view)
+    budget, longest = opening_budget(view), int(max(view.trials["epochs"], default=1))
     return {
         "name": view.name,
         "command": view.export_command,
         "delta": repr(view.delta),
-        "metric": {"column": view.metric.column, "label": view.metric.label},
+        "metric": {"column": view.metric.column, "label": view.metric.label, "share": view.score.share},
         "budget": budget,
         "span": view.span,
         "has": {
@@ -68,13 +67,9 @@ def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
         "fragments": fragments(view, views, live=live),
         "table": trial_table(view),
         "curves": None if live else curves(view),
-        "frames": {column: trial_frame(column, _longest(view)) for column in curve_columns(view)},
+        "frames": {name: trial_frame(view.column(name), longest) for name in view.page_curves},
         "panels": _panels(view, others, budget),
     }
-
-
-def _longest(view: View) -> int:
-    return int(max(view.trials["epochs"], default=1))
 
 
 def _panels(view: View, others: Sequence[View], opening: float) -> dict[str, Any]:
@@ -82,12 +77,12 @@ def _panels(view: View, others: Sequence[View], opening: float) -> dict[str, Any
     score = view.metric.column
     epochs = {
         f"ε ≤ {budget:g}": {
-            f"{name}-by-epoch": spec for name, spec in by_epoch(view, curve_columns(view), budget).items()
+            f"{name}-by-epoch": spec for name, spec in by_epoch(view, view.page_curves, budget).items()
         }
         for budget in sorted({*view.budgets, opening})
     }
     settings = {
-        label(setting): {
+        view.column(setting).label: {
             f"{name}-by-{setting}": by_setting(view, setting, name) for name in (score, "epsilon")
         }
         for setting in setting_names(view)
@@ -114,7 +109,7 @@ def _offer(view: View, row: pd.Series) -> dict[str, Any]:
 
     def spread(rows: str) -> str | None:
         low, high = row[f"confirmed_{rows}_min"], row[f"confirmed_{rows}_max"]
-        return f"{written(column, low)} to {written(column, high)}" if runs > 1 and pd.notna(low) else None
+        return f"{view.score.text(low)} to {view.score.text(high)}" if runs > 1 and pd.notna(low) else None
 
     test = row["confirmed_test_mean"]
     return {
@@ -124,10 +119,10 @@ def _offer(view: View, row: pd.Series) -> dict[str, Any]:
         "epoch": int(row["epoch"]),
         "method": row["method"],
         "score": score,
-        "text": written(column, score),
+        "text": view.score.text(score),
         "runs": runs,
         "range": spread("val"),
-        "test": written(column, test) if pd.notna(test) else None,
+        "test": view.score.text(test) if pd.notna(test) else None,
         "testRange": spread("test"),
         "config": row["config"],
     }

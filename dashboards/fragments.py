@@ -27,8 +27,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"looks": LOOKS, "counted": labels.counted, "written": labels.written}
-    environment.globals |= {"long_label": labels.long_label}
+    environment.globals |= {"looks": LOOKS, "counted": labels.counted}
     return environment
 
 

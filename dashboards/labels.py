@@ -1,53 +1,36 @@
-"""What columns are called, and how their values are written."""
+"""How columns are labelled, and how their values are formatted."""
 
 import html
-
-_NAMES = {
-    "sigma": "σ",
-    "gamma": "γ",
-    "batch_size": "B",
-    "p_fraction": "p/d",
-    "epsilon": "ε",
-    "val_accuracy": "Validation accuracy",
-    "val_balanced_accuracy": "Validation balanced accuracy",
-    "val_auc": "Validation AUC",
-    "val_loss": "Validation loss",
-    "train_loss": "Training loss (not covered by ε)",
-}
-_MEANINGS = {
-    "epsilon": "Privacy loss",
-    "sigma": "Noise multiplier",
-    "gamma": "Clipping constant",
-    "batch_size": "Batch size",
-    "p": "Projected dimension",
-    "p_fraction": "Projected share",
-    "lr": "Learning rate",
-}
+from dataclasses import dataclass
 
 
-def label(column: str) -> str:
-    return _NAMES.get(column, column)
+@dataclass(frozen=True)
+class Column:
+    """A column of the tables, such as a metric or a setting."""
+
+    name: str
+    label: str  # short, for a heading or a hover label: "σ"
+    title: str  # in full, for an axis: "Noise multiplier σ"
+    share: bool = False  # whether it is shown as a percentage
+    log: bool = False  # whether its values may be far enough apart to need a log axis
+
+    @property
+    def format(self) -> str:
+        """In the part of the format language that Python and Plotly share."""
+        if self.name == "epsilon":
+            return ".4g"  # the digits that it has been rounded up to
+        return ".1%" if self.share else ".4f"
+
+    def text(self, value: float) -> str:
+        return format(value, self.format)
+
+    def hover(self, axis: str) -> str:
+        """A line of a Plotly hover label, with the value on the axis "x" or "y"."""
+        return f"{self.label} %{{{axis}:{self.format.replace('g', '~g')}}}"
 
 
-def long_label(column: str) -> str:
-    return f"{_MEANINGS[column]} {label(column)}" if column in _MEANINGS else label(column)
-
-
-def is_share(column: str) -> bool:
-    return column.endswith("accuracy")
-
-
-def number_format(column: str) -> str:
-    """In the part of the format language that Python and Plotly share."""
-    return ".4g" if column == "epsilon" else ".1%" if is_share(column) else ".4f"
-
-
-def written(column: str, value: float) -> str:
-    return format(value, number_format(column))
-
-
-def inert(text: str) -> str:
-    """Users' text for a Plotly label, which would obey tags, `%{fields}` and `$TeX$`."""
+def escaped(text: str) -> str:
+    """Escape users' text for a Plotly label, which would obey tags, `%{fields}` and `$TeX$`."""
     return html.escape(text, quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 

@@ -40,7 +40,7 @@ def index_rows(sweeps: Sequence[Mapping[str, Any]]) -> str:
 
 
 def selection_page(title: str, shown: Mapping[str, Any]) -> str:
-    """Of a private search, which has one result and nothing to plot."""
+    """The page of a private search, which has one result and nothing to plot."""
     return _page("selection.html", [], live=False, title=title, **shown)
 
 
@@ -53,20 +53,18 @@ def _dashboard(views: Sequence[View], data: dict[str, Any]) -> str:
         "templates": {scheme: template(scheme) for scheme in PALETTES},
         "looks": {method: look._asdict() for method, look in LOOKS.items()},
     }
-    return _page(
-        "dashboard.html",
-        [_plotly(), _script(_DASHBOARD_SCRIPTS)],
-        live=data["live"] is not None,
-        title=", ".join(view.name for view in views),
-        data=as_script_json(data),
-    )
+    scripts, title = [_plotly(), _script(_DASHBOARD_SCRIPTS)], ", ".join(view.name for view in views)
+    live = data["live"] is not None
+    return _page("dashboard.html", scripts, live=live, title=title, data=as_script_json(data))
 
 
 def _page(name: str, scripts: list[str], *, live: bool, **values: Any) -> str:
     # The browser itself then refuses any other script, and any request but to a live page's own server.
     allowed = " ".join(map(_digest, scripts)) or "'none'"
     policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
-    policy += "; base-uri 'none'; form-action 'self'" + "; connect-src 'self'" * live
+    policy += "; base-uri 'none'; form-action 'self'"
+    if live:
+        policy += "; connect-src 'self'"
     styles = "\n".join(_static(f"{style}.css") for style in _STYLES)
     frame = {"policy": policy, "scripts": scripts, "styles": styles, "palettes": PALETTES, "font": FONT}
     text = templates().get_template(name).render(frame | values, live=live)
@@ -84,7 +82,7 @@ def _script(names: Sequence[str]) -> str:
 
 @cache
 def _plotly() -> str:
-    from plotly.offline import get_plotlyjs
+    from plotly.offline import get_plotlyjs  # slow to import
 
     # A browser reads line ends as \n before it checks the digest.
     return get_plotlyjs().replace("\r\n", "\n")

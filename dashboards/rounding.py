@@ -1,4 +1,4 @@
-"""Numbers on their way into a figure or a page. An ε only ever moves up."""
+"""Round numbers for a figure or a page. An ε is only ever rounded up."""
 
 from typing import Any
 

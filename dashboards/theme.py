@@ -31,10 +31,21 @@ PALETTES = {
     "light": {"card": "#ffffff", "ink": "#1b2028", "muted": "#5b6472", "line": "#e3e6eb"},
     "dark": {"card": "#191d24", "ink": "#e8ebf0", "muted": "#9ca5b3", "line": "#2d333d"},
 }
+_DASHES = ("dash", "dot", "dashdot", "longdash", "longdashdot")
+
+
+def marker(method: str, size: float, **options: Any) -> dict[str, Any]:
+    look = LOOKS[method]
+    return {"color": look.colour, "symbol": look.symbol, "size": size * look.scale, **options}
+
+
+def dash(position: int) -> str:
+    """Colour means method, so overlaid sweeps are told apart by their lines."""
+    return _DASHES[position % len(_DASHES)]
 
 
 def template(scheme: str) -> dict[str, Any]:
-    """Whatever a figure leaves uncoloured is drawn in the scheme's ink."""
+    """The Plotly template of the light or the dark scheme. What has no colour is drawn in its ink."""
     card, ink, muted, line = PALETTES[scheme].values()
     axis = {
         "gridcolor": line,

@@ -1,4 +1,4 @@
-"""Fewer marks than a browser would choke on. What lies on a front is always kept."""
+"""Downsample large tables, so that a browser can draw them. Points on a front are always kept."""
 
 import numpy as np
 import pandas as pd

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dashboards.figures.epochs import curve_columns, fresh_series
-from dashboards.labels import label
+from dashboards.figures.epochs import fresh_series
 from dashboards.rounding import shown, shown_epsilons
 from dashboards.view import View
 
-_ALWAYS_LISTED = ["sigma", "p", "batch_size", "gamma", "lr"]
 _NOT_SETTINGS = ["trial", "method", "status", "epochs", "seconds", "repeat_of", "started", "ended", "error"]
 
 
@@ -20,7 +18,7 @@ def trial_table(view: View) -> dict[str, Any]:
     score = view.metric.column
     last = pd.concat([view.finals, view.repeats.drop_duplicates("trial", keep="last")]).set_index("trial")
     last = last.reindex(view.trials["trial"])
-    settings = list(dict.fromkeys([*_ALWAYS_LISTED, *view.trials.columns.drop(_NOT_SETTINGS)]))
+    settings = list(dict.fromkeys([*view.main_settings, *view.trials.columns.drop(_NOT_SETTINGS)]))
     values = {name: _plain(view.trials[name]) for name in ["trial", "method", "status", *settings]}
     values |= {name: _plain(view.trials[name]) for name in ("repeat_of", "error")}
     values |= {name: shown(name, last[name]) for name in ("epsilon", score)}
@@ -29,14 +27,15 @@ def trial_table(view: View) -> dict[str, Any]:
     values["on_front"] = view.trials["trial"].isin(view.front["trial"]).tolist()
 
     varied = [s.name for s in view.settings if s.name not in ("method", "p_fraction")]
-    listed = ["trial", "method", "status", "epoch", "epsilon", score, *_ALWAYS_LISTED, *varied, "seconds"]
+    listed = ["trial", "method", "status", "epoch", "epsilon", score, *view.main_settings, *varied, "seconds"]
     headings = {"trial": "Trial", "method": "Method", "status": "Status", "epoch": "Epochs"}
-    headings |= {"seconds": "Seconds", score: label(score).replace("Validation", "Val.")}
+    headings |= {"seconds": "Seconds", score: view.score.label.replace("Validation", "Val.")}
     return {
         "rows": len(view.trials),
         "values": {name: column[:1] if len(set(column)) == 1 else column for name, column in values.items()},
-        "listed": {name: headings.get(name, label(name)) for name in listed},
+        "listed": {name: headings.get(name, view.column(name).label) for name in listed},
         "settings": settings,
+        "mainSettings": view.main_settings,
     }
 
 
@@ -45,7 +44,7 @@ def curves(view: View, only: int | None = None) -> dict[str, Any]:
 
     A rounded-up ε has four digits and such a float keeps seven, so the page gets it back exactly.
     """
-    columns = curve_columns(view)
+    columns = view.page_curves
     rows = pd.concat([table[["trial", "epoch", *columns]] for table in (view.results, view.repeats)])
     rerun = view.repeats["repeat_of"].unique().tolist()
     if only is not None:

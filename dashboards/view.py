@@ -1,4 +1,4 @@
-"""All that a dashboard is told about one sweep."""
+"""`View`: the snapshot of one sweep that every figure and page is drawn from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dashboards.labels import Column
 from dashboards.rounding import shown_epsilon
 
 NOT_PRIVATE = "sgd"
@@ -65,6 +66,10 @@ class View:
     metric: Metric
     methods: tuple[str, ...]
     settings: tuple[Setting, ...]
+    main_settings: tuple[str, ...]  # those that are shown even if the sweep does not vary them
+    columns: Mapping[str, Column]  # the labels and formats of metrics and settings
+    curves: tuple[str, ...]  # the columns that can be drawn by epoch
+    page_curves: tuple[str, ...]  # of those, the ones that the page draws
     total: Total
     state: State
     planned_trials: int | None
@@ -77,6 +82,15 @@ class View:
     front: pd.DataFrame = field(repr=False)
     method_fronts: Mapping[str, pd.DataFrame] = field(repr=False)
     offers: pd.DataFrame = field(repr=False)  # what `export` gives, by rising ε, with its YAML in `config`
+
+    def column(self, name: str) -> Column:
+        """A column that is not in `columns`, such as an argument of the model, goes by its own name."""
+        return self.columns.get(name) or Column(name, name, name)
+
+    @property
+    def score(self) -> Column:
+        """The column of the sweep's metric."""
+        return self.columns[self.metric.column]
 
     @cached_property
     def points(self) -> pd.DataFrame:

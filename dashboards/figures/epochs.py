@@ -4,17 +4,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from dashboards.figures.parts import Spec, axis, blank, clickable, field, figure, marker, titled
-from dashboards.findings.seeds import band, fresh_runs
+from dashboards.figures.parts import Spec, axis, blank, clickable, figure, titled
 from dashboards.findings.standings import best_of
+from dashboards.labels import Column
 from dashboards.rounding import shown
-from dashboards.theme import GREY, LOOKS, Look
+from dashboards.theme import GREY, LOOKS, Look, marker
 from dashboards.view import NOT_PRIVATE, View
-
-
-def curve_columns(view: View) -> list[str]:
-    """A score, the loss and ε."""
-    return ["val_accuracy" if view.metric.name == "loss" else view.metric.column, "val_loss", "epsilon"]
 
 
 def by_epoch(view: View, columns: Sequence[str], budget: float) -> dict[str, Spec]:
@@ -23,57 +18,57 @@ def by_epoch(view: View, columns: Sequence[str], budget: float) -> dict[str, Spe
     for method in view.methods:
         if (best := best_of(view, method, budget)) is None:
             continue
-        runs = fresh_runs(view, best["trial"])
+        runs = _fresh_runs(view, best["trial"])
         if not (runs["epoch"] == best["epoch"]).any():
             runs = view.results[view.results["trial"] == best["trial"]]
         best_runs[method] = int(best["trial"]), runs[runs["epoch"] <= best["epoch"]]
-    return {column: _best_curves(best_runs, column, budget) for column in columns}
+    return {name: _best_curves(best_runs, view.column(name), budget) for name in columns}
 
 
-def _best_curves(best_runs: dict[str, tuple[int, pd.DataFrame]], column: str, budget: float) -> Spec:
+def _best_curves(best_runs: dict[str, tuple[int, pd.DataFrame]], column: Column, budget: float) -> Spec:
     bands, lines, longest = [], [], 1
     for method, (number, runs) in best_runs.items():
-        spread = band(runs, column)
+        spread = _over_seeds(runs, column.name)
         seeds, longest = int(spread["count"].max()), max(longest, len(spread))
         if not seeds:
             continue
-        group = {"name": method + f" ({seeds} seeds)" * (seeds > 1), "legendgroup": method}
-        if seeds > 1 and column != "epsilon":
-            bands += [edge | group for edge in _band(_series(spread, column), LOOKS[method])]
+        group = {"name": f"{method} ({seeds} seeds)" if seeds > 1 else method, "legendgroup": method}
+        if seeds > 1 and column.name != "epsilon":
+            bands += [edge | group for edge in _band(_series(spread, column.name), LOOKS[method])]
         rows = pd.DataFrame({"trial": number, "epoch": spread.index})
         lines.append(
             {
                 "uid": method,
                 "x": spread.index.tolist(),
-                "y": shown(column, spread["mean"]),
+                "y": shown(column.name, spread["mean"]),
                 "mode": "lines+markers",
                 "line": {"color": LOOKS[method].colour, "width": 1.8},
                 "marker": marker(method, 6, maxdisplayed=20),
                 **group,
-                **clickable(rows, method, field("y", column)),
+                **clickable(rows, method, column.hover("y")),
             }
         )
     if not lines:
         return blank(f"No trial has a result within ε = {budget:g}.")
-    return figure([*bands, *lines], _epochs(longest), _quantity(column), showlegend=True)
+    return figure([*bands, *lines], _epoch_axis(longest), _y_axis(column), showlegend=True)
 
 
 def fresh_series(view: View, trial: int, column: str) -> dict[str, list[float]]:
     """What a trial's figure draws of its fresh seeds."""
-    return _series(band(fresh_runs(view, trial), column), column)
+    return _series(_over_seeds(_fresh_runs(view, trial), column), column)
 
 
-def trial_frame(column: str, longest: int) -> Spec:
+def trial_frame(column: Column, longest: int) -> Spec:
     """One trial's figure with no data. Each trace's `meta.series` names what the page or `trial` puts in."""
-    hover = {"hovertemplate": f"Epoch %{{x}}<br>{field('y', column)}<extra></extra>"}
+    hover = {"hovertemplate": f"Epoch %{{x}}<br>{column.hover('y')}<extra></extra>"}
     own = {"name": "This run", "meta": {"series": "own"}, "mode": "lines+markers", "line": {"width": 1.8}}
     fresh = {"name": "Fresh seeds", "meta": {"series": "mean"}, "mode": "lines", "legendgroup": "fresh"}
     fresh |= {"line": {"color": GREY, "width": 1.5, "dash": "dot"}}
     edges = [edge | {"legendgroup": "fresh"} for edge in _band({}, LOOKS[NOT_PRIVATE])]
-    traces = [own | hover] if column == "epsilon" else [*edges, fresh | hover, own | hover]
+    traces = [own | hover] if column.name == "epsilon" else [*edges, fresh | hover, own | hover]
     rule = {"name": "epoch", "type": "line", "yref": "paper", "y0": 0, "y1": 1, "x0": 1, "x1": 1}
     rule |= {"line": {"width": 1}, "opacity": 0.5, "layer": "below", "visible": False}
-    return figure(traces, _epochs(longest), _quantity(column), shapes=[rule], showlegend=True)
+    return figure(traces, _epoch_axis(longest), _y_axis(column), shapes=[rule], showlegend=True)
 
 
 def trial(view: View, number: int, column: str) -> Spec:
@@ -82,12 +77,26 @@ def trial(view: View, number: int, column: str) -> Spec:
         return blank(f"Trial {number} has no such result.")
     method = rows["method"].iloc[0]
     series = fresh_series(view, number, column) | {"own": shown(column, rows[column])}
-    spec = trial_frame(column, len(rows))
+    spec = trial_frame(view.column(column), len(rows))
     for trace in spec["data"]:
         values = series[trace["meta"]["series"]]
         trace |= {"x": list(range(1, len(values) + 1)), "y": values}
     spec["data"][-1] |= {"marker": marker(method, 6), "line": {"color": LOOKS[method].colour}}
     return spec
+
+
+def _fresh_runs(view: View, trial: int) -> pd.DataFrame:
+    """A trial's repeats. The run that the search picked is left out, since it was picked for being lucky."""
+    return view.repeats[(view.repeats["repeat_of"] == trial) & (view.repeats["status"] != "diverged")]
+
+
+def _over_seeds(runs: pd.DataFrame, column: str) -> pd.DataFrame:
+    """By epoch: the mean, min and max over runs, and how many there were."""
+    epochs = runs[column].groupby(runs["epoch"].to_numpy())
+    high = epochs.max()
+    # Seeds share one ε, and averaging equal floats can land just under it.
+    mean = high if column == "epsilon" else epochs.mean()
+    return pd.DataFrame({"mean": mean, "min": epochs.min(), "max": high, "count": epochs.count()})
 
 
 def _series(spread: pd.DataFrame, column: str) -> dict[str, list[float]]:
@@ -101,10 +110,10 @@ def _band(series: dict[str, list[float]], look: Look) -> list[Spec]:
     return [low, high | {"fill": "tonexty", "fillcolor": look.faded(0.2)}]
 
 
-def _epochs(longest: int) -> Spec:
+def _epoch_axis(longest: int) -> Spec:
     # Plotly would put ticks between the epochs of a short run.
     return titled("Epoch", showgrid=False, **({"dtick": 1} if longest <= 6 else {"tickformat": "~g"}))
 
 
-def _quantity(column: str) -> Spec:
-    return axis(column, **({"rangemode": "tozero"} if column == "epsilon" else {}))
+def _y_axis(column: Column) -> Spec:
+    return axis(column, **({"rangemode": "tozero"} if column.name == "epsilon" else {}))

@@ -6,58 +6,42 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from dashboards.figures.parts import (
-    Spec,
-    axis,
-    blank,
-    by_method,
-    clickable,
-    dash,
-    field,
-    figure,
-    log_scale,
-    marker,
-    titled,
-)
+from dashboards.figures.parts import Spec, axis, blank, by_method, clickable, figure, log_scale, titled
 from dashboards.findings.progress import front_by
-from dashboards.labels import inert, written
+from dashboards.labels import counted, escaped
 from dashboards.rounding import shown, shown_epsilon, shown_epsilons
-from dashboards.theme import GREY, LOOKS
+from dashboards.theme import GREY, LOOKS, dash, marker
 from dashboards.thinning import faint_points
 from dashboards.view import View, within
 
 
 def front(view: View, others: Sequence[View] = (), budget: float | None = None) -> Spec:
+    """The fronts over all points. `others` are overlaid, and `budget` is marked with its config."""
     rivals = [(other.name, front_by(other, view)) for other in others]
     fronts = [rows for rows in (view.front, *(rows for _, rows in rivals)) if not rows.empty]
     if not fronts:
         return blank("No private trial has a result.")
     epsilons = shown_epsilons(np.concatenate([rows["epsilon"] for rows in (view.points, *fronts)]))
-    reach = max(float(epsilons.max()), view.span[1])
+    least, reach = float(epsilons.min()), max(float(epsilons.max()), view.span[1])
     traces = [
         *_dominated(view),
-        *_overall(view, inert(view.name) if others else "Front", reach),
+        *_overall(view, escaped(view.name) if others else "Front", reach),
         *_methods(view, reach),
         *_rivals(view, rivals, reach),
         *_confirmed(view),
-        *_ceiling(view, float(epsilons.min()), reach),
+        *_ceiling(view, least, reach),
     ]
-    left, right = _across(view, float(epsilons.min()), reach)
+    left, right = _x_range(view, least, reach)
     x = titled(f"Privacy loss ε at δ = {view.delta!r}", range=[math.log10(left), math.log10(right)])
-    y = axis(view.metric.column, range=_upward(view, fronts, left))
-    x |= log_scale([left, epsilons.min(), reach])
-    return figure(
-        traces,
-        x,
-        y,
-        shapes=_budget_marks(view, budget),
-        meta={"whole": _whole(view, fronts, float(epsilons.min()), reach)},
-    )
+    x |= log_scale([left, least, reach])
+    y = axis(view.score, range=_y_range(view, fronts, left))
+    whole = _full_ranges(view, fronts, least, reach)
+    return figure(traces, x, y, shapes=_budget_marks(view, budget), meta={"whole": whole})
 
 
-def _placed(view: View, rows: pd.DataFrame, heading: str) -> Spec:
+def _points(view: View, rows: pd.DataFrame, heading: str) -> Spec:
     column = view.metric.column
-    hover = clickable(rows, heading, field("x", "epsilon"), field("y", column))
+    hover = clickable(rows, heading, view.column("epsilon").hover("x"), view.score.hover("y"))
     return {"x": shown("epsilon", rows["epsilon"]), "y": shown(column, rows[column]), **hover}
 
 
@@ -73,7 +57,7 @@ def _dominated(view: View) -> Iterator[Spec]:
     opacity = 0.26 if len(rows) < 800 else 0.15
     for method, own in by_method(rows):
         style = {"mode": "markers", "marker": marker(method, 5, opacity=opacity), "showlegend": False}
-        yield _placed(view, own, method) | style | {"uid": f"dominated-{method}", "legendgroup": method}
+        yield _points(view, own, method) | style | {"uid": f"dominated-{method}", "legendgroup": method}
 
 
 def _overall(view: View, name: str, reach: float) -> Iterator[Spec]:
@@ -90,21 +74,20 @@ def _methods(view: View, reach: float) -> Iterator[Spec]:
         steps = _stairs(view, rows, reach, color=LOOKS[method].colour, width=1.6)
         yield steps | group | {"uid": f"steps-{method}", "showlegend": False}
         style = {"mode": "markers", "marker": marker(method, size)}
-        yield _placed(view, rows, method) | group | style | {"uid": f"front-{method}"}
+        yield _points(view, rows, method) | group | style | {"uid": f"front-{method}"}
 
 
 def _rivals(view: View, rivals: list[tuple[str, pd.DataFrame]], reach: float) -> Iterator[Spec]:
     for position, (name, rows) in enumerate(rivals):
         if rows.empty:
             continue
-        group = {"name": inert(name), "legendgroup": f"other-{position}"}
-        yield (
-            _stairs(view, rows, reach, dash=dash(position), width=1.6) | group | {"uid": f"other-{position}"}
-        )
+        group = {"name": escaped(name), "legendgroup": f"other-{position}"}
+        steps = _stairs(view, rows, reach, dash=dash(position), width=1.6)
+        yield steps | group | {"uid": f"other-{position}"}
         for method, own in by_method(rows):
             style = {"mode": "markers", "marker": marker(method, 6), "showlegend": False}
             owner = {"uid": f"other-{position}-{method}", "meta": {"other": position}}
-            yield _placed(view, own, f"{inert(name)}: {method}") | group | style | owner
+            yield _points(view, own, f"{escaped(name)}: {method}") | group | style | owner
 
 
 def _confirmed_points(view: View) -> pd.DataFrame:
@@ -124,14 +107,14 @@ def _confirmed(view: View) -> Iterator[Spec]:
         "x": shown("epsilon", rows["epsilon"]),
         "y": shown(column, mean),
         "text": [
-            f"{written(column, least)} to {written(column, most)} over {runs} fresh seed{'s' * (runs > 1)}"
+            f"{view.score.text(least)} to {view.score.text(most)} over {counted(runs, 'fresh seed')}"
             for least, most, runs in zip(low, high, rows["confirmed_runs"], strict=True)
         ],
         "mode": "markers",
         "marker": {"symbol": "circle", "size": 5},
         "error_y": bars | {"thickness": 1, "width": 3},
         "opacity": 0.8,
-        **clickable(rows, "Confirmed", field("x", "epsilon"), field("y", column), "%{text}"),
+        **clickable(rows, "Confirmed", view.column("epsilon").hover("x"), view.score.hover("y"), "%{text}"),
     }
 
 
@@ -140,7 +123,7 @@ def _ceiling(view: View, least: float, reach: float) -> Iterator[Spec]:
         score = float(view.ceiling[view.metric.column])
         yield {
             "uid": "ceiling",
-            "name": f"sgd, not private: {written(view.metric.column, score)}",
+            "name": f"sgd, not private: {view.score.text(score)}",
             "x": [least / 1.5, reach * 1.5],
             "y": [score, score],
             "mode": "lines",
@@ -149,13 +132,13 @@ def _ceiling(view: View, least: float, reach: float) -> Iterator[Spec]:
         }
 
 
-def _across(view: View, least: float, reach: float) -> tuple[float, float]:
+def _x_range(view: View, least: float, reach: float) -> tuple[float, float]:
     """The figure opens on the budgets of interest: first epochs at tiny ε would flatten the rest."""
     left = max(least, view.span[0] / 1.25)
     return (left if left * 2 < reach else min(least, reach / 2)) / 1.12, reach * 1.12
 
 
-def _upward(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
+def _y_range(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
     column, sign = view.metric.column, view.metric.sign
     scores = [] if view.ceiling is None else [view.ceiling[column]]
     for rows in fronts:
@@ -165,15 +148,18 @@ def _upward(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
     scores += [*confirmed["confirmed_val_min"], *confirmed["confirmed_val_max"]]
     scores += [rows[column].iloc[-1] for rows in view.method_fronts.values() if not rows.empty]
     low, high = float(min(scores)), float(max(scores))
-    below, above = (max(share * (high - low), 0.005) for share in (0.12, 0.07)[::sign])
+    margins = (0.12, 0.07) if sign > 0 else (0.07, 0.12)  # more room on the side of the worse scores
+    below, above = (max(share * (high - low), 0.005) for share in margins)
     return [low - below, high + above]
 
 
-def _whole(view: View, fronts: list[pd.DataFrame], least: float, reach: float) -> dict[str, list[float]]:
+def _full_ranges(
+    view: View, fronts: list[pd.DataFrame], least: float, reach: float
+) -> dict[str, list[float]]:
     """Ranges that take in every point, but for losses so large that they would flatten the fronts."""
     column = view.metric.column
     on_fronts = np.concatenate([rows[column] for rows in fronts])
-    scores = np.concatenate([view.points[column], on_fronts, _upward(view, fronts, 0)])
+    scores = np.concatenate([view.points[column], on_fronts, _y_range(view, fronts, 0)])
     low, high = scores.min(), min(scores.max(), 3 * on_fronts.max()) if view.metric.sign < 0 else scores.max()
     margin = (high - low) * 0.02
     across = np.log10([least / 1.12, reach * 1.12])

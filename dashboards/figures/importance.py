@@ -3,7 +3,7 @@
 from dashboards.figures.parts import Spec, blank, figure, titled
 from dashboards.findings.importance import FEWEST_TRIALS
 from dashboards.findings.importance import importance as measured
-from dashboards.labels import counted, inert, label
+from dashboards.labels import counted, escaped
 from dashboards.view import View
 
 
@@ -17,7 +17,7 @@ def importance(view: View) -> Spec:
         "type": "bar",
         "orientation": "h",
         "x": list(found.shares.values()),
-        "y": [inert(label(name)) for name in found.shares],
+        "y": [escaped(view.column(name).label) for name in found.shares],
         "width": 0.55,
         "marker": {"opacity": 0.7, "line": {"width": 0}},
         "texttemplate": "%{x:.0%}",
@@ -27,6 +27,5 @@ def importance(view: View) -> Spec:
     }
     basis = f"Share of importance<br>{counted(found.trials, 'trial')}; out-of-bag R² = {found.explained:.2f}"
     x = titled(basis, tickformat=".0%", range=[0, max(found.shares.values()) * 1.15], fixedrange=True)
-    return figure(
-        [bars], x, {"type": "category", "autorange": "reversed", "fixedrange": True}, margin={"t": 10}
-    )
+    y = {"type": "category", "autorange": "reversed", "fixedrange": True}
+    return figure([bars], x, y, margin={"t": 10})

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dashboards.figures.parts import Spec, blank, by_method, clickable, figure, marker
-from dashboards.findings.shortfall import ranked_trials
-from dashboards.labels import inert, label, written
+from dashboards.figures.parts import Spec, blank, by_method, clickable, figure
+from dashboards.findings.importance import ranked_trials
+from dashboards.labels import Column, escaped
 from dashboards.rounding import listed, shown_epsilons
-from dashboards.theme import GREY, LOOKS
+from dashboards.theme import GREY, LOOKS, marker
 from dashboards.thinning import thinned
 from dashboards.view import View
 
@@ -32,8 +32,12 @@ def parallel(view: View) -> Spec:
         return blank("This needs two private trials that have ended.")
     rows = rows.assign(epsilon=shown_epsilons(rows["epsilon"]))
     varied = [s for s in view.settings if s.name != "method" and rows[s.name].nunique() > 1]
-    axes = [_numbers(rows, s.name, s.log) if s.ends else _words(rows, s.name) for s in varied]
-    axes += [_numbers(rows, "epsilon", True), _numbers(rows, view.metric.column, view.metric.sign < 0)]
+    axes = [
+        _numbers(rows, view.column(s.name), s.log, "g") if s.ends else _words(rows, view.column(s.name))
+        for s in varied
+    ]
+    for column, log in ((view.column("epsilon"), True), (view.score, view.metric.sign < 0)):
+        axes.append(_numbers(rows, column, log, column.format))
     best = rows["merit"] >= rows["merit"].quantile(_BEST)
 
     faint = {"line": {"color": GREY, "width": 1}, "marker": {"color": GREY, "size": 3}, "opacity": 0.3}
@@ -48,36 +52,32 @@ def parallel(view: View) -> Spec:
         for height, text in axis.ticks.items()
     ]
     x = {"tickvals": list(range(len(axes))), "ticktext": [axis.title for axis in axes], "gridcolor": GREY}
-    x |= {"range": [-0.35, len(axes) - 0.6], "fixedrange": True}
+    x |= {"range": [-0.35, len(axes) - 0.6], "fixedrange": True, "showgrid": False}
     y = {"visible": False, "range": [-0.12, 1.12], "fixedrange": True}
     rules = [
         {"type": "line", "x0": place, "x1": place, "y0": 0, "y1": 1, "line": {"width": 1}, "layer": "below"}
         for place in range(len(axes))
     ]
-    return figure(
-        traces, x | {"showgrid": False}, y, annotations=notes, shapes=rules, margin={"l": 10, "b": 30}
-    )
+    return figure(traces, x, y, annotations=notes, shapes=rules, margin={"l": 10, "b": 30})
 
 
-def _numbers(rows: pd.DataFrame, column: str, log: bool) -> _Axis:
-    values = rows[column].astype(float)
+def _numbers(rows: pd.DataFrame, column: Column, log: bool, style: str) -> _Axis:
+    values = rows[column.name].astype(float)
     scaled = pd.Series(np.log(values)) if log and values.min() > 0 else values
     width = scaled.max() - scaled.min()
     heights = (scaled - scaled.min()) / width if width else scaled * 0 + 0.5
-    result = column == "epsilon" or column.startswith("val_")
-    texts = values.map(lambda value: written(column, value) if result else f"{value:g}")
-    ticks = {
-        float(heights.iloc[row]): texts.iloc[row] for row in (int(values.argmin()), int(values.argmax()))
-    }
-    return _Axis(inert(label(column).removeprefix("Validation ")), heights, texts, ticks)
+    texts = values.map(lambda value: format(value, style))
+    extremes = int(values.argmin()), int(values.argmax())
+    ticks = {float(heights.iloc[row]): texts.iloc[row] for row in extremes}
+    return _Axis(escaped(column.label.removeprefix("Validation ")), heights, texts, ticks)
 
 
-def _words(rows: pd.DataFrame, column: str) -> _Axis:
-    texts = rows[column].map(lambda value: inert(str(value)), na_action="ignore")
+def _words(rows: pd.DataFrame, column: Column) -> _Axis:
+    texts = rows[column.name].map(lambda value: escaped(str(value)), na_action="ignore")
     words = sorted(texts.dropna().unique())
     heights = dict(zip(words, np.linspace(0, 1, len(words)).tolist(), strict=True))
     ticks = {height: word for word, height in heights.items()}
-    return _Axis(inert(label(column)), texts.map(heights).astype(float), texts, ticks)
+    return _Axis(escaped(column.label), texts.map(heights).astype(float), texts, ticks)
 
 
 def _lines(rows: pd.DataFrame, axes: list[_Axis], name: str) -> Spec:

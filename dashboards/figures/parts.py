@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dashboards.labels import inert, is_share, label, long_label, number_format
+from dashboards.labels import Column, escaped
 from dashboards.theme import LOOKS
 
 Spec = dict[str, Any]
-
-_DASHES = ("dash", "dot", "dashdot", "longdash", "longdashdot")
 
 
 def figure(traces: Iterable[Spec], x: Spec, y: Spec, **layout: Any) -> Spec:
@@ -22,19 +20,19 @@ def figure(traces: Iterable[Spec], x: Spec, y: Spec, **layout: Any) -> Spec:
 
 
 def blank(why: str) -> Spec:
+    """An empty figure that says why it is empty."""
     note = {"text": "<br>".join(textwrap.wrap(why, 44)), "xref": "paper", "yref": "paper", "x": 0.5, "y": 0.5}
-    return figure(
-        [], {"visible": False}, {"visible": False}, annotations=[note], margin=dict.fromkeys("lrtb", 10)
-    )
+    hidden = {"visible": False}
+    return figure([], hidden, hidden, annotations=[note], margin=dict.fromkeys("lrtb", 10))
 
 
 def titled(title: str, **options: Any) -> Spec:
     return {"title": {"text": title}, **options}
 
 
-def axis(column: str, **options: Any) -> Spec:
-    ticks = {"tickformat": ".2~%"} if is_share(column) else {}
-    return titled(inert(long_label(column)), **ticks, **options)
+def axis(column: Column, **options: Any) -> Spec:
+    ticks = {"tickformat": ".2~%"} if column.share else {}
+    return titled(escaped(column.title), **ticks, **options)
 
 
 def log_scale(values: Any) -> Spec:
@@ -55,11 +53,6 @@ def time_unit(seconds: float) -> tuple[str, int]:
     return ("hours", 3600) if seconds > 3 * 3600 else ("minutes", 60) if seconds > 180 else ("seconds", 1)
 
 
-def field(letter: str, column: str) -> str:
-    """A line of a hover label."""
-    return f"{label(column)} %{{{letter}:{number_format(column).replace('g', '~g')}}}"
-
-
 def clickable(rows: pd.DataFrame, heading: str, *lines: str) -> Spec:
     where = f"<b>{heading}</b> · trial %{{customdata[0]}}, epoch %{{customdata[1]}}"
     return {
@@ -68,17 +61,7 @@ def clickable(rows: pd.DataFrame, heading: str, *lines: str) -> Spec:
     }
 
 
-def marker(method: str, size: float, **options: Any) -> Spec:
-    look = LOOKS[method]
-    return {"color": look.colour, "symbol": look.symbol, "size": size * look.scale, **options}
-
-
 def by_method(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """In the same order everywhere."""
+    """Each method's rows, in the same order in every figure."""
     groups = dict(iter(rows.groupby("method")))
     return ((method, groups[method]) for method in LOOKS if method in groups)
-
-
-def dash(position: int) -> str:
-    """Colour means method, so overlaid sweeps are told apart by their lines."""
-    return _DASHES[position % len(_DASHES)]

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from dashboards.figures.parts import Spec, axis, blank, dash, figure, log_scale, time_unit, titled
+from dashboards.figures.parts import Spec, axis, blank, figure, log_scale, time_unit, titled
 from dashboards.findings.progress import progress as measured
-from dashboards.labels import inert, number_format
+from dashboards.labels import Column, escaped
 from dashboards.rounding import shown
+from dashboards.theme import dash
 from dashboards.view import View
 
 MEASURES = {"front_score": "Front score", "hypervolume": "Hypervolume"}
@@ -26,12 +27,12 @@ def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
     else:
         x |= {"range": [0, longest / length * 1.02]}
 
-    def drawn(measure: str, like: str) -> Spec:
+    def drawn(measure: str, like: Column) -> Spec:
         title = MEASURES[measure]
-        hover = f"{title} %{{y:{number_format(like)}}}<br>after %{{x:.3~r}} {unit}<extra></extra>"
+        hover = f"{title} %{{y:{like.format}}}<br>after %{{x:.3~r}} {unit}<extra></extra>"
         traces = [
             {
-                "name": inert(name),
+                "name": escaped(name),
                 "x": shown("seconds", rows["seconds"] / length),
                 "y": shown(measure, rows[measure]),
                 "mode": "lines+markers" if rows[measure].count() < 3 else "lines",
@@ -42,4 +43,5 @@ def progress(view: View, others: Sequence[View] = ()) -> dict[str, Spec]:
         ]
         return figure(traces, x, axis(like) | titled(title), showlegend=bool(others), margin={"t": 10})
 
-    return {"front_score": drawn("front_score", view.metric.column), "hypervolume": drawn("hypervolume", "")}
+    formats = {"front_score": view.score, "hypervolume": view.column("hypervolume")}
+    return {measure: drawn(measure, like) for measure, like in formats.items()}

@@ -2,20 +2,19 @@
 
 import pandas as pd
 
-from dashboards.figures.parts import Spec, axis, blank, by_method, clickable, field, figure, log_scale, marker
-from dashboards.labels import inert, label
+from dashboards.figures.parts import Spec, axis, blank, by_method, clickable, figure, log_scale
+from dashboards.labels import escaped
 from dashboards.rounding import listed, shown
-from dashboards.theme import LOOKS
+from dashboards.theme import LOOKS, marker
 from dashboards.thinning import thinned_trials
 from dashboards.view import View
 
-_OF_THE_PAPER = ("sigma", "p", "batch_size", "gamma", "lr")
-
 
 def setting_names(view: View) -> list[str]:
-    """The paper's, and any other number that was searched."""
+    """The main settings, and any other number that was searched."""
     searched = [s.name for s in view.settings if s.ends and s.name != "p_fraction"]
-    return [name for name in dict.fromkeys([*_OF_THE_PAPER, *searched]) if view.finals[name].notna().any()]
+    names = dict.fromkeys([*view.main_settings, *searched])
+    return [name for name in names if view.finals[name].notna().any()]
 
 
 def by_setting(view: View, setting: str, column: str) -> Spec:
@@ -23,9 +22,10 @@ def by_setting(view: View, setting: str, column: str) -> Spec:
     finals = view.finals.loc[view.finals["status"] != "diverged", needed].dropna()
     if finals.empty:
         return blank("No trial with this setting has such a result.")
-    traces = []
+    x_column, y_column, traces = view.column(setting), view.column(column), []
     for method, own in by_method(thinned_trials(view, finals)):
-        symbols = [LOOKS[method].symbol + "-open" * (status != "complete") for status in own["status"]]
+        filled = LOOKS[method].symbol
+        symbols = [filled if status == "complete" else f"{filled}-open" for status in own["status"]]
         group: Spec = {"name": method, "legendgroup": method}
         # The legend would take its symbol from the first trial, which may be hollow.
         traces.append(group | {"x": [None], "y": [None], "mode": "markers", "marker": marker(method, 8)})
@@ -37,14 +37,14 @@ def by_setting(view: View, setting: str, column: str) -> Spec:
                 "marker": marker(method, 8 if len(finals) < 200 else 5, symbol=symbols, opacity=0.85),
                 "showlegend": False,
                 **group,
-                **clickable(own, method, f"{inert(label(setting))} %{{x:~g}}", field("y", column)),
+                **clickable(own, method, f"{escaped(x_column.label)} %{{x:~g}}", y_column.hover("y")),
             }
         )
     if any(s.listed and s.name in (setting, f"{setting}_fraction") for s in view.settings):
         complete = finals[finals["status"] == "complete"]
         traces += [_means(method, own, setting, column) for method, own in by_method(complete)]
-    x, y = axis(setting, **_scale(finals[setting])), axis(column)
-    if column in ("epsilon", "val_loss"):
+    x, y = axis(x_column, **_scale(finals[setting])), axis(y_column)
+    if y_column.log:
         y |= _scale(finals[column])
     return figure(traces, x, y, showlegend=True)
 

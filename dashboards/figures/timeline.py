@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from dashboards.figures.parts import Spec, blank, by_method, clickable, figure, marker, time_unit, titled
+from dashboards.figures.parts import Spec, blank, by_method, clickable, figure, time_unit, titled
 from dashboards.rounding import shown
-from dashboards.theme import ALARM, LOOKS
+from dashboards.theme import ALARM, LOOKS, marker
 from dashboards.thinning import thinned_trials
 from dashboards.view import View
 

@@ -1,1 +1,1 @@
-"""What the tables say, worked out apart from how it is drawn."""
+"""Analyses of a sweep's tables, kept apart from how they are drawn."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dashboards.findings.shortfall import ranked_trials
 from dashboards.thinning import thinned
 from dashboards.view import View
 
@@ -27,6 +26,21 @@ class Importance:
     explained: float = 0.0  # R² on the trials that each tree did not see
 
 
+def ranked_trials(view: View) -> pd.DataFrame:
+    """The last epoch of each private trial that has ended, with `merit` from 0 to 1.
+
+    Merit ranks how little the trial fell short of the front at its own ε. Those that diverged rank last.
+    """
+    finals = view.finals
+    rows = finals[finals["epsilon"].notna() & finals["status"].isin(["complete", "pruned", "diverged"])]
+    if view.front.empty:
+        return rows.iloc[:0].assign(merit=np.empty(0))
+    steps = np.searchsorted(view.front["epsilon"], rows["epsilon"], side="right") - 1
+    attainable = view.front[view.metric.column].to_numpy()[np.maximum(steps, 0)]
+    lead = view.metric.sign * (rows[view.metric.column] - attainable)
+    return rows.assign(merit=lead.where(rows["status"] != "diverged").rank(pct=True, na_option="top"))
+
+
 def importance(view: View) -> Importance:
     rows = thinned(ranked_trials(view), _MOST_TRIALS)
     names = [s.name for s in view.settings if s.name != "sigma" and rows[s.name].nunique() > 1]
@@ -40,7 +54,7 @@ def importance(view: View) -> Importance:
     forest.fit(features, merit)
 
     random = np.random.default_rng(0)
-    harm, guesses, votes = np.zeros(len(names)), np.zeros(len(rows)), np.zeros(len(rows))
+    added_error, predictions, votes = np.zeros(len(names)), np.zeros(len(rows)), np.zeros(len(rows))
     for tree, seen in zip(forest.estimators_, forest.estimators_samples_, strict=True):
         unseen = np.setdiff1d(np.arange(len(rows)), seen)
         if not len(unseen):
@@ -51,15 +65,16 @@ def importance(view: View) -> Importance:
             copies[column, :, column] = random.choice(features[:, column], len(unseen))
         predicted = tree.predict(np.concatenate(copies)).reshape(len(copies), -1)
         errors = ((predicted - merit[unseen]) ** 2).mean(axis=1)
-        harm += errors[:-1] - errors[-1]
-        guesses[unseen] += predicted[-1]
+        added_error += errors[:-1] - errors[-1]
+        predictions[unseen] += predicted[-1]
         votes[unseen] += 1
 
-    explained = float(1 - np.mean((guesses / np.maximum(votes, 1) - merit) ** 2) / merit.var())
-    harm = harm.clip(min=0)
-    if explained < _LEAST_EXPLAINED or not harm.any():
+    explained = float(1 - np.mean((predictions / np.maximum(votes, 1) - merit) ** 2) / merit.var())
+    added_error = added_error.clip(min=0)
+    if explained < _LEAST_EXPLAINED or not added_error.any():
         return Importance({}, len(rows))
-    shares = {names[column]: float(harm[column] / harm.sum()) for column in np.argsort(-harm, kind="stable")}
+    order = np.argsort(-added_error, kind="stable")
+    shares = {names[column]: float(added_error[column] / added_error.sum()) for column in order}
     return Importance(shares, len(rows), explained)
 
 

@@ -59,7 +59,7 @@ function described(offer) {
   const evidence = offer.runs
     ? `Confirmed by ${counted(offer.runs, "fresh seed")}${offer.range ? `: ${offer.range}` : ""}`
     : "Unconfirmed: one run, so likely a little optimistic";
-  const settings = ["sigma", "p", "batch_size", "gamma", "lr"]
+  const settings = sweep().table.mainSettings
     .filter((name) => cell(name, row) != null)
     .map((name) => `${sweep().table.listed[name]}\u00a0${cell(name, row)}`);
   const lines = [
@@ -88,7 +88,7 @@ function alternative(word, limit, current) {
     if (offer === current) return "the same config";
     // A single run's score was picked for being high, so its distance from a confirmed mean says little.
     const alike = current && kindOf(offer) === kindOf(current);
-    return alike ? changeText(sweep().metric.column, offer.score - current.score) : kindOf(offer);
+    return alike ? changeText(offer.score - current.score) : kindOf(offer);
   };
   return tile(word.toLowerCase(), `${word}: ε ≤ ${limit}`, offerWithin(limit), remark, () => setBudget(limit));
 }

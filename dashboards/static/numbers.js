@@ -5,12 +5,11 @@ const decimals = (digits) =>
   new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits, roundingMode: "halfEven", useGrouping: false });
 const [ONE_DECIMAL, FOUR_DECIMALS] = [decimals(1), decimals(4)];
 
-const isShare = (column) => column.endsWith("accuracy");
-const scoreText = (column, score) => (isShare(column) ? `${ONE_DECIMAL.format(score * 100)}%` : FOUR_DECIMALS.format(score));
+const scoreText = (score) => (sweep().metric.share ? `${ONE_DECIMAL.format(score * 100)}%` : FOUR_DECIMALS.format(score));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-function changeText(column, change) {
-  const size = isShare(column) ? `${ONE_DECIMAL.format(Math.abs(change) * 100)} points` : FOUR_DECIMALS.format(Math.abs(change));
+function changeText(change) {
+  const size = sweep().metric.share ? `${ONE_DECIMAL.format(Math.abs(change) * 100)} points` : FOUR_DECIMALS.format(Math.abs(change));
   return (change < 0 ? "−" : "+") + size;
 }
 

@@ -46,11 +46,11 @@ function showConfig(row, epoch, { epsilon, score }) {
     byId("budget").focus();
   };
 
-  const { column, label } = sweep().metric;
+  const { label } = sweep().metric;
   const facts = [
     ["method", methodMark(method)],
     ["ε", method === "sgd" ? "not private" : epsilon],
-    [`${label} of this run`, score == null ? null : scoreText(column, score)],
+    [`${label} of this run`, score == null ? null : scoreText(score)],
     ...sweep().table.settings.map((name) => [name, cell(name, row)]),
   ];
   const fact = ([term, value]) => (value == null ? null : element("div", {}, element("dt", {}, term), element("dd", {}, value)));

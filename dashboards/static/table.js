@@ -57,7 +57,7 @@ function bodyCell(name, row) {
     const remark = cell("on_front", row) ? "on the front" : cell("repeat_of", row) != null ? `rerun of ${cell("repeat_of", row)}` : null;
     return words(value, remark && element("span", { class: "note" }, ` · ${remark}`));
   }
-  return element("td", {}, name === sweep().metric.column ? scoreText(name, value) : name === "seconds" ? value.toFixed(1) : value);
+  return element("td", {}, name === sweep().metric.column ? scoreText(value) : name === "seconds" ? value.toFixed(1) : value);
 }
 
 function fillChoices(name, everything) {

@@ -10,8 +10,9 @@ from typing import Annotated, Any
 from typer import Option
 
 from trainables.errors import UserError
+from trainables.problems.metrics import METRICS
 from tuner.cli.shared import ConfigFile, ConfigSettings, Folder, Json, output_file, own_command
-from tuner.formatting import METRIC_NAMES, counted, delta_warnings, epsilon_text, score_text
+from tuner.formatting import counted, delta_warnings, epsilon_text, score_text
 from tuner.storage.files import write_whole
 
 
@@ -113,7 +114,7 @@ def train(
     print((folder / "privacy.txt").read_text(encoding="utf-8"))
     for rows, name in (("val", "Validation"), ("test", "Test")):
         if (score := figures[f"{rows}_{recipe.metric}"]) is not None:
-            print(f"{name} {METRIC_NAMES[recipe.metric]}: {score_text(recipe.metric, score)}")
+            print(f"{name} {METRICS[recipe.metric].label}: {score_text(recipe.metric, score)}")
     print(f"Saved in {folder}. To use it: trainables.load_model({str(folder)!r}).predict(rows)")
 
 

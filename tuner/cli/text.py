@@ -8,9 +8,12 @@ import pandas as pd
 import yaml
 from rich.cells import cell_len
 
-from tuner.formatting import METRIC_NAMES, counted, duration, epsilon_text, printable, score_text
+from trainables.config.run import SETTINGS
+from trainables.problems.metrics import METRICS
+from tuner.formatting import counted, duration, epsilon_text, printable, score_text
 from tuner.reports import private_search
 from tuner.reports.formats import as_csv, as_json, as_records
+from tuner.reports.pages import MAIN_SETTINGS
 from tuner.results.records import Records
 from tuner.search.staircase import spread_budgets
 from tuner.storage.folder import DASHBOARD
@@ -37,16 +40,15 @@ def print_rows(records: Records, rows: pd.DataFrame, *, json_out: bool, csv_out:
 def rows_text(records: Records, rows: pd.DataFrame) -> str:
     if rows.empty:
         return "No rows yet."
-    metric = records.manifest.sweep.metric
-    lines = [_cells(row, metric) for row in as_records(rows)]
+    # ε and the method have columns of their own, and p stands for p_fraction.
+    varied = [s for s in records.manifest.space.searched if s not in ("method", "epsilon", "p_fraction")]
+    settings = [*MAIN_SETTINGS, *(name for name in varied if name in SETTINGS)]
+    lines = [_cells(row, records.manifest.sweep.metric, settings) for row in as_records(rows)]
     headers = [header for header in lines[0] if any(line[header] for line in lines)]
     return _aligned([headers, *([line[header] for header in headers] for line in lines)])
 
 
-def _cells(row: dict[str, Any], metric: str) -> dict[str, str]:
-    def number(name: str, style: str) -> str:
-        return "" if row[name] is None else format(row[name], style)
-
+def _cells(row: dict[str, Any], metric: str, settings: list[str]) -> dict[str, str]:
     def score(name: str) -> str:
         return "" if row.get(name) is None else score_text(metric, row[name])
 
@@ -56,19 +58,18 @@ def _cells(row: dict[str, Any], metric: str) -> dict[str, str]:
             return mean
         return f"{mean} ({low.rstrip('%')}–{high.rstrip('%')})"
 
-    cells = {"ε": epsilon_text(row["epsilon"]), METRIC_NAMES[metric]: score(f"val_{metric}")}
-    cells |= {
+    cells = {
+        "ε": epsilon_text(row["epsilon"]),
+        METRICS[metric].label: score(f"val_{metric}"),
         "fresh seeds": confirmed("val"),
         "test": confirmed("test") or score(f"test_{metric}"),
         "method": row["method"],
     }
-    cells |= {"σ": number("sigma", ".4g"), "p": number("p", "d"), "B": number("batch_size", "d")}
-    cells |= {
-        "γ": number("gamma", ".2g"),
-        "lr": number("lr", ".3g"),
-        "trial": str(row["trial"]),
-        "epoch": str(row["epoch"]),
-    }
+    for name in settings:
+        value, heading = row[name], SETTINGS[name].symbol or SETTINGS[name].label
+        style = MAIN_SETTINGS.get(name, ".3g" if isinstance(value, float) else "")
+        cells[heading] = "" if value is None else format(value, style)
+    cells |= {"trial": str(row["trial"]), "epoch": str(row["epoch"])}
     return cells if "confirmed_runs" in row else cells | {"status": row["status"]}
 
 

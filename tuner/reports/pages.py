@@ -1,14 +1,17 @@
-"""From sweep folders to the dashboards package, which knows only tables."""
+"""Turn a sweep's records into the `View` that dashboards are drawn from, and write the page."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from dashboards.labels import Column
 from dashboards.view import NOT_PRIVATE, Metric, Setting, Total, View
 from search_spaces.entries import Choice, Range
 from search_spaces.space import ends
+from trainables.config.run import SETTINGS
 from trainables.errors import UserError
-from tuner.formatting import METRIC_NAMES, duration
+from trainables.problems.metrics import METRICS
+from tuner.formatting import duration
 from tuner.reports import private_search
 from tuner.reports.export import config_of
 from tuner.reports.redaction import publishable, without_folders
@@ -16,17 +19,19 @@ from tuner.results import front, tables
 from tuner.results.liveness import state_of
 from tuner.results.records import Records
 from tuner.storage.files import write_whole
-from tuner.storage.history import sign
 from tuner.storage.manifest import MOST_TRIALS, Manifest
+
+# The settings that tables and figures show even if a sweep does not vary them, with their format in text.
+MAIN_SETTINGS = {"sigma": ".4g", "p": "d", "batch_size": "d", "gamma": ".2g", "lr": ".3g"}
 
 
 def write_dashboard(sweeps: Sequence[Records], path: Path) -> None:
-    from dashboards.page import saved_page
+    from dashboards.page import saved_page  # the commands that only print tables need not import this
 
-    alone = len(sweeps) == 1 and sweeps[0].private
-    write_whole(
-        path, private_search.page(sweeps[0]) if alone else saved_page([view_of(each) for each in sweeps])
-    )
+    if len(sweeps) == 1 and sweeps[0].private:
+        write_whole(path, private_search.page(sweeps[0]))
+    else:
+        write_whole(path, saved_page([view_of(each) for each in sweeps]))
 
 
 def view_of(records: Records) -> View:
@@ -42,18 +47,24 @@ def view_of(records: Records) -> View:
     private = [method for method in manifest.space.methods if method != NOT_PRIVATE]
     # Copying every column for each method would take most of the time of a large sweep.
     places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}"]]
+    # The page draws a score beside the loss, so a sweep that tunes the loss shows the first metric.
+    score = next(iter(METRICS)) if sweep.metric == "loss" else sweep.metric
     return View(
         name=sweep.title,
-        export_command=f"d2p2 export {shlex.quote(_typed(records.folder))}",
+        export_command=f"d2p2 export {shlex.quote(_short_path(records.folder))}",
         dataset=sweep.dataset.title,
         model=without_folders(manifest.facts.model),
         n=manifest.facts.n,
         classes=len(manifest.facts.classes),
         delta=sweep.delta,
         window=sweep.window,
-        metric=Metric(sweep.metric, METRIC_NAMES[sweep.metric], sign(sweep.metric)),
+        metric=Metric(sweep.metric, METRICS[sweep.metric].label, METRICS[sweep.metric].sign),
         methods=manifest.space.methods,
         settings=tuple(_setting(manifest, name) for name in manifest.space.searched if name != "epsilon"),
+        main_settings=tuple(MAIN_SETTINGS),
+        columns={column.name: column for column in _columns()},
+        curves=(*(f"val_{name}" for name in METRICS), "train_loss", "epsilon"),
+        page_curves=(f"val_{score}", "val_loss", "epsilon"),
         total=Total(records.cost.headline, tuple(records.cost.conditions)),
         state=state_of(history),
         planned_trials=manifest.trials if manifest.trials < MOST_TRIALS else None,
@@ -72,7 +83,18 @@ def view_of(records: Records) -> View:
     )
 
 
-def _typed(folder: Path) -> str:
+def _columns() -> Iterator[Column]:
+    for name, metric in METRICS.items():
+        label = f"Validation {metric.label}"
+        yield Column(f"val_{name}", label, label, metric.share, log=metric.sign < 0)
+    for name, setting in SETTINGS.items():
+        title = f"{setting.label} {setting.symbol}" if setting.symbol else setting.label
+        yield Column(name, setting.symbol or setting.label, title, log=True)
+    label = "Training loss (not covered by ε)"
+    yield Column("train_loss", label, label)
+
+
+def _short_path(folder: Path) -> str:
     """The folder as seen from here or, if that would spell out an absolute path, from its parent."""
     here, whole = Path.cwd().resolve(), folder.resolve()
     below = whole.is_relative_to(here) and here not in (here.parent, whole)

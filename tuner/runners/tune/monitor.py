@@ -2,12 +2,13 @@
 
 from collections import Counter
 
+from trainables.problems.metrics import METRICS
 from tuner.console import Best, Progress, Snapshot
-from tuner.formatting import METRIC_NAMES, epsilon_text, score_text
+from tuner.formatting import epsilon_text, score_text
 from tuner.runners.tune.controller import Controller
 from tuner.search.confirmation import budget_count
 from tuner.search.staircase import spread_budgets
-from tuner.storage.history import Trial, sign
+from tuner.storage.history import Trial
 from tuner.storage.manifest import MOST_TRIALS
 
 # A log gets a line for each tenth of the trials, and another whenever it has been quiet for this long.
@@ -69,7 +70,7 @@ class Monitor:
                 f"{len(trial.rows)}/{trial.last_epoch or trial.epochs}"
                 for trial in self._controller.running.values()
             ],
-            metric=METRIC_NAMES[manifest.sweep.metric],
+            metric=METRICS[manifest.sweep.metric].label,
             front=self._front(),
         )
 
@@ -96,7 +97,7 @@ class Monitor:
         front, sweep, found = self._controller.front, self._controller.manifest.sweep, []
         for budget in spread_budgets(sweep.window, 5):
             if (position := front.within(budget)) is not None:
-                score = score_text(sweep.metric, sign(sweep.metric) * front.scores[position])
+                score = score_text(sweep.metric, METRICS[sweep.metric].sign * front.scores[position])
                 trial = self._controller.history.trials[front.sources[position][0]]
                 found.append(Best(epsilon_text(budget), score, trial.params["method"], str(trial.number)))
         return found
