@@ -35,4 +35,5 @@ def code_of(page):
 
 
 def commands(code):
-    return [words for line in code.splitlines() if (words := shlex.split(line, comments=True))]
+    lines = code.replace("\\\n", " ").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]

@@ -35,7 +35,7 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page_and_every_block_is_checked():
     assert all(f"]({page})" in text_of(README) for page in PAGES if page != README)
     languages = {language for page in PAGES for language, _ in blocks(page)}
-    assert languages == {"sh", "python", "yaml", "console"}
+    assert languages == {"sh", "python", "yaml", "console", "diff"}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "yaml")])
@@ -51,7 +51,8 @@ def test_commands_that_are_not_run_are_still_well_formed(page, monkeypatch):
     for program, *arguments in (words for _, code in blocks(page, "console") for words in commands(code)):
         if program == "d2p2":
             given = COMMANDS[arguments[0]].make_context(arguments[0], arguments[1:]).params
-            if given.get("sweep"):
+            # The contributors' sweep needs their changes. test_contributing.py runs it with them.
+            if given.get("sweep") and page != "CONTRIBUTING.md":
                 open_sweep(given["sweep"]).override(given["settings"] or []).validate(SweepFile)
         elif program == "python":
             source = (ROOT / arguments[0]).read_text(encoding="utf-8")
