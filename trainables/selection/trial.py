@@ -47,10 +47,10 @@ def attempt(
     params: dict[str, Any], recipe: Recipe, budget: Budget, data: Data, device: torch.device, *, public: bool
 ) -> Outcome:
     """`public` says that the validation rows need no protection."""
-    lot = secrets.randbits(64)  # breaks a tie, which the order that runs end in must not do
+    tiebreak = secrets.randbits(64)  # the order in which runs end must not break a tie
 
     def without_model(fault: str) -> Outcome:
-        return Outcome(params, (False, 0.0, lot), fault)
+        return Outcome(params, (False, 0.0, tiebreak), fault)
 
     try:
         run = _planned(recipe, budget, data, device)
@@ -72,7 +72,7 @@ def attempt(
         raise withheld(error) from None
     if recipe.metric not in scores:
         return without_model("Training diverged. Lower space.lr.")
-    rank = (True, scores[recipe.metric] * METRICS[recipe.metric].sign, lot)
+    rank = (True, scores[recipe.metric] * METRICS[recipe.metric].sign, tiebreak)
     return Outcome(params, rank, None, run.trainer.plan, scores, safetensors.torch.save(weights))
 
 

@@ -67,11 +67,9 @@ class Provenance:
         """About settings that suited the sweep's data, and came along with the config."""
         if self.rows is None or self._same_rows(recipe, n):
             return []
-        found = [
-            "This is not the file or the split of the config's sweep, so its scores may not apply."
-            + " If that sweep's data was public, or shares no row with this, say so with --proxy."
-            * (not self.proxy and not self._same_source(recipe))
-        ]
+        found = ["This is not the file or the split of the config's sweep, so its scores may not apply."]
+        if not self.proxy and not self._same_source(recipe):
+            found[0] += " If that sweep's data was public, or shares no row with this, say so with --proxy."
         if recipe.private and recipe.sigma is not None and self.n is not None and n > self.n:
             found.append(
                 f"σ was solved for {self.n:,} rows, and adds more noise than {n:,} need. To spend the whole "

@@ -9,6 +9,8 @@ from tuner.formatting import epsilon_text
 from tuner.privacy import statement as single
 from tuner.privacy.sweep_cost import CONDITIONS
 
+_PUBLIC_ROWS = "the validation rows, which were declared public, and all that was taken from them"
+
 
 def statement(recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: bool) -> dict[str, Any]:
     """The keys of a single run's statement, with `epsilon` for the whole, and `search` to recompute it."""
@@ -32,8 +34,7 @@ def statement(recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: 
             "conditions": list(CONDITIONS),
         },
         "not_covered": [
-            *["the validation rows, which were declared public, and all that was taken from them"]
-            * public_validation,
+            *([_PUBLIC_ROWS] if public_validation else []),
             single.SPLIT,
             "the numbers of training and validation rows, and the set of labels",
             "any other sweep or model on these rows, this config's included: their ε and δ add to these",
@@ -45,7 +46,7 @@ def statement(recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: 
 
 def statement_text(facts: dict[str, Any]) -> str:
     search, sigmas, dimensions = facts["search"], facts["noise_multipliers"], facts["projection_dimensions"]
-    noise = f"{sigmas[0]:.4g}" + f", falling to {sigmas[-1]:.4g}" * (sigmas[-1] != sigmas[0])
+    noise = f"{sigmas[0]:.4g}" if sigmas[-1] == sigmas[0] else f"{sigmas[0]:.4g}, falling to {sigmas[-1]:.4g}"
     score = (
         "exact, on validation rows that were declared public"
         if search["count_noise"] is None
@@ -67,7 +68,7 @@ def statement_text(facts: dict[str, Any]) -> str:
         f"{facts['steps_per_epoch']:,}.",
         f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
         f"Noise: Gaussian, with multiplier {noise}.",
-        *[projection] * bool(dimensions),
+        *([projection] if dimensions else []),
         f"Accountant: {facts['accountant']}. The JSON form of this statement lets dp-accounting alone "
         "recompute ε.",
         f"Versions: {', '.join(f'{name} {number}' for name, number in facts['versions'].items())}.",

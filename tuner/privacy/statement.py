@@ -40,6 +40,7 @@ _GUESSABLE = (
     "Its seed is short enough to guess, and against anyone who does there is no guarantee. Train without "
     "--seed for a model to release."
 )
+_RECOMPUTABLE = " The JSON form of this statement lets dp-accounting alone recompute ε."
 _CHOICE = "the choice of this config, if it was tuned on the same rows"
 _SAME_ROWS = (
     "It holds only if the sweep has not run again since the config was exported, and it leaves out any other "
@@ -69,13 +70,13 @@ def statement(
         "tail": tail,
     }
     spent = {**(epsilons(plan, config.epochs, config.delta) if private else unbounded), "delta": config.delta}
-    guessable = seed is not None and seed < SECRET_SEED
+    warnings = [_GUESSABLE] if seed is not None and seed < SECRET_SEED else []
     return {
         "trained": True,
         "format": FORMAT,
         **spent,
         "with_tuning": with_tuning(spent | {"tuning": tuning}),
-        "warnings": [*[_GUESSABLE] * guessable, *delta_warnings(config.delta, plan.n)],
+        "warnings": [*warnings, *delta_warnings(config.delta, plan.n)],
         "unit": "one training row, added or removed",
         "method": config.method,
         "n": plan.n,
@@ -139,9 +140,7 @@ def statement_text(facts: dict[str, Any]) -> str:
         f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
         f"Noise: Gaussian, with multiplier {_noise(sigmas, facts.get('schedule'))}.",
         *_projection(facts["projection_dimensions"]),
-        f"Accountant: {facts['accountant']}."
-        + " The JSON form of this statement lets dp-accounting alone recompute ε."
-        * bool(facts.get("sensitivity")),
+        f"Accountant: {facts['accountant']}.{_RECOMPUTABLE if facts.get('sensitivity') else ''}",
         f"Versions: {', '.join(f'{name} {number}' for name, number in versions.items())}.",
         f"Randomness: {_randomness(facts['seeded'])}",
         "",
@@ -166,7 +165,7 @@ def _projection(dimensions: list[int] | None) -> list[str]:
             "Projection: layer by layer; ε includes its effect on the sensitivity. The sizes of this "
             "searched model's layers, which are needed to recompute ε, will be in the model's statement."
         ]
-    sizes = f"{', '.join(map(str, dimensions))} dimensions{', layer by layer' * (len(dimensions) > 1)}"
+    sizes = f"{', '.join(map(str, dimensions))} dimensions{', layer by layer' if len(dimensions) > 1 else ''}"
     return [f"Projection: to {sizes}; ε includes its effect on the sensitivity."] if dimensions else []
 
 

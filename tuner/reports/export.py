@@ -10,7 +10,7 @@ from pydantic import Field, JsonValue
 from search_spaces.sweep_file import FORMAT, Format
 from trainables.config.recipe import Recipe
 from trainables.config.run import effective
-from tuner.formatting import METRIC_NAMES, epsilon_text, rounded_up, score_text
+from tuner.formatting import METRIC_NAMES, counted, epsilon_text, rounded_up, score_text
 from tuner.privacy.provenance import Provenance, rows_of
 from tuner.privacy.sweep_cost import Cost, plan_of
 from tuner.reports.private_search import retraining_note
@@ -89,7 +89,7 @@ def summary(manifest: Manifest, offer: pd.Series) -> str:
         for rows, name in (("val", "validation"), ("test", "test"))
         if pd.notna(offer[f"confirmed_{rows}_mean"])
     ]
-    return f"{cost}, {' and '.join(figures)}: confirmed by {runs} fresh seed{'s' * (runs > 1)}."
+    return f"{cost}, {' and '.join(figures)}: confirmed by {counted(runs, 'fresh seed')}."
 
 
 def _expected(manifest: Manifest, offer: pd.Series) -> dict[str, Any]:

@@ -18,7 +18,7 @@ def check_validation(sweep: SweepFile, data: Data) -> None:
         raise UserError(reuse)
     if sweep.public_validation:
         return
-    undeclared = [*_undeclared(sweep, data), *["dataset.classes"] * data.classes_found]
+    undeclared = _undeclared(sweep, data) + (["dataset.classes"] if data.classes_found else [])
     if undeclared:
         raise UserError(
             f"The encoding of {spec.title} is taken from its validation rows and saved with the model, so "
@@ -35,7 +35,9 @@ def _undeclared(sweep: SweepFile, data: Data) -> list[str]:
         return []
     if data.preprocessing["kind"] == "table":
         return _undeclared_in_table(spec, data.summary["columns"])
-    keys = [*(() if sweep.features else ("mean", "std")), *(("image_size", "channels") * spec.path.is_dir())]
+    keys = [] if sweep.features else ["mean", "std"]
+    if spec.path.is_dir():
+        keys += ["image_size", "channels"]
     return [f"dataset.{key}" for key in keys if getattr(spec, key) is None]
 
 
