@@ -48,7 +48,7 @@ def test_custom_model_in_rays_workers(examples, shared_ray, tmp_path):
     # Widths other than the factory's default, to show that the search's choice is the one that is built.
     file = examples / "custom_model/sweep.yaml"
     file.write_text(file.read_text().replace("[16, 32, 64]", "[24, 40]"))
-    sweep = tuner.run(file, out=tmp_path / "run", progress=False)
+    sweep = tuner.run(file, out=tmp_path / "run", progress=False, parallel=1)
     predictor, digits = trained(sweep, tmp_path), load_digits()
     assert predictor.model.gate.out_features in {24, 40} & set(sweep.results["model.width"])
     assert np.mean(np.array(predictor.predict(digits.images)) == digits.target.astype(str)) > 0.7

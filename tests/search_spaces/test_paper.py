@@ -57,10 +57,10 @@ def test_a_preset_has_the_papers_settings(name):
     "name",
     [
         "paper-methods",
-        "paper-sigma-svhn",
-        "paper-batch-mnist",
-        "paper-p-emnist",
-        "paper-table",
+        pytest.param("paper-sigma-svhn", marks=pytest.mark.long),
+        pytest.param("paper-batch-mnist", marks=pytest.mark.long),
+        pytest.param("paper-p-emnist", marks=pytest.mark.long),
+        pytest.param("paper-table", marks=pytest.mark.long),
         "paper-tuned",
     ],
 )

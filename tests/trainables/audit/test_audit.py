@@ -82,7 +82,9 @@ def test_every_method_passes(audit, method):
 
 
 @pytest.mark.parametrize("plant", [quarter_noise, no_clipping, repeated_noise])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [*(pytest.param(method, marks=pytest.mark.long) for method in ("dpsgd", "d2p", "dp2")), "d2p2"]
+)
 def test_the_canaries_catch_planted_bugs(audit, monkeypatch, method, plant):
     plant(monkeypatch)
     found = audit(method=method)

@@ -43,6 +43,7 @@ def test_a_bad_width_is_explained(width):
         ARCHITECTURES["mlp"]((4,), 2, width=width)
 
 
+@pytest.mark.long
 def test_the_cnn_learns_privately_in_a_few_epochs():
     torch.manual_seed(0)
     digits = load_digits()

@@ -147,6 +147,7 @@ def test_a_second_driver_is_refused(folder, small_sweep, sweep_without_ray):
         sweep_without_ray(small_sweep, folder)
 
 
+@pytest.mark.long
 def test_a_warm_start_outlives_its_teacher(folder, small_sweep, sweep_without_ray, tmp_path):
     sweep = small_sweep | {"trials": 1, "repeats": 0, "warm_start": str(folder), "model": "mlp"}
     taught = tuner.load(folder).results
