@@ -33,6 +33,7 @@ from trainables.accounting.plan import Plan
 from trainables.config.run import noise_decay
 from tuner.console import Progress
 from tuner.runners.tune.controller import Controller
+from tuner.runners.tune.monitor import Monitor
 from tuner.storage.history import History, Trial
 from tuner.storage.ledger import Writer
 from tuner.storage.manifest import Facts, Manifest
@@ -57,7 +58,7 @@ class Mark:
 
 class Simulation:
     def __init__(self, controller: Controller, progress: Progress) -> None:
-        self.controller, self.progress = controller, progress
+        self.controller, self.monitor = controller, Monitor(controller, progress)
         self.now = self.driver = self.booked = 0.0
         self.epoch_ends: list[tuple[float, int, float]] = []  # (when, trial, seconds), as a heap
         self.rng = np.random.default_rng(0)
@@ -74,7 +75,7 @@ class Simulation:
                 going = self.controller.report(
                     trial, [row], "complete" if row["epoch"] == trial.epochs else None
                 )
-                self.progress.update()
+                self.monitor.update()
             if going:
                 self.train(trial)
             else:
@@ -88,7 +89,7 @@ class Simulation:
                     return
                 controller.recipe(trial).model_dump_json(exclude_defaults=True)
                 controller.options(trial)
-                self.progress.update()
+                self.monitor.update()
             self.train(trial)
             if trial.repeat_of is None and (trial.number + 1) % (controller.manifest.trials // PARTS) == 0:
                 self.marks.append(self.mark())
@@ -178,7 +179,7 @@ def simulate(workers: int, trials: int, *, terminal: bool = False, seed: int = 0
     ):
         writer, progress = Writer(Path(folder), 0), Progress()
         simulation = Simulation(Controller(manifest, History(), writer.append, workers), progress)
-        with patch.object(time, "time", lambda: simulation.now), progress.following(simulation.controller):
+        with patch.object(time, "time", lambda: simulation.now), progress.panel():
             simulation.run()
         writer.close()
     return simulation

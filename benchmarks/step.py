@@ -2,7 +2,7 @@
 
     python benchmarks/step.py [--device cuda] [--threads N] [--models cnn mlp] [--parts steps memory]
 
-It prints the Markdown tables of docs/performance.md.
+It prints the Markdown tables of docs/benchmarks.md.
 """
 
 import argparse
@@ -76,7 +76,7 @@ def steps(options: argparse.Namespace) -> Iterator[str]:
         settings.append([case.title, plain_setting, opacus_setting])
     readme.terminate()
     yield table(
-        ["Model", "Time against non-private", "Speed against tuned Opacus", "Speed against README Opacus"],
+        ["Model", "Time against non-private", "Speed against tuned Opacus", "Speed against default Opacus"],
         ratios,
     )
     yield table(
@@ -86,7 +86,7 @@ def steps(options: argparse.Namespace) -> Iterator[str]:
             "Ours",
             "Ours, bfloat16",
             "Tuned Opacus",
-            "README Opacus",
+            "default Opacus",
         ],
         rates,
     )

@@ -6,8 +6,6 @@ from decimal import ROUND_CEILING, Context
 
 from trainables.problems.metrics import METRICS
 
-METRIC_NAMES = {name: metric.label for name, metric in METRICS.items()}
-
 
 def rounded_up(epsilon: float, digits: int = 4) -> float:
     """An ε that people read may be published, so it is never rounded down."""

@@ -72,8 +72,7 @@ def check_delta(steps: int, delta: float) -> None:
     if steps * ROUNDING > delta / 2:
         raise UserError(
             f"δ = {delta:g} is too small for {steps:,} steps: the accountant's rounding error would use it "
-            "up. "
-            f"Use {4 * steps * ROUNDING:.0e} or more."
+            f"up. Use {4 * steps * ROUNDING:.0e} or more."
         )
 
 
@@ -95,10 +94,8 @@ def solve_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
         raise UserError(f"The noise dies out within {epochs} epochs, whatever σ is. Lower decay or epochs.")
     least = _round_up(LEAST_SIGMA * 1.001 * plan.sigma / plan.sigma_in(epochs))
     too_small, enough = 0.0, math.inf
-    sigma, previous = (
-        _round_up(min(max(estimate_sigma(plan, epochs, epsilon, delta), least), MOST_SIGMA)),
-        None,
-    )
+    sigma = _round_up(min(max(estimate_sigma(plan, epochs, epsilon, delta), least), MOST_SIGMA))
+    previous = None
     while True:
         spent = accountant(replace(plan, sigma=sigma), delta).after_epochs(epochs)
         if spent <= epsilon:

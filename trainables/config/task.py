@@ -17,6 +17,7 @@ DATASETS = ("digits", "mnist", "fashion-mnist", "kmnist", "emnist", "svhn", "cif
 EMNIST_SUBSETS = ("balanced", "byclass", "bymerge", "letters", "digits", "mnist")
 MODELS = ("linear", "mlp", "cnn", "tanh-cnn", "resnet20")
 COLUMN_TYPES = ("number", "category", "date", "identifier")
+_TYPE_ALIASES = {"numeric": "number", "categorical": "category", "id": "identifier"}
 _METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in metric.aliases}
 
 Move = Callable[[Path], Path]
@@ -107,10 +108,7 @@ Side = Annotated[int, NUMERIC, Field(ge=1, le=4096)]
 class ColumnSpec(Record):
     """What the user declares about a column. The rest is taken from the validation rows."""
 
-    type: Annotated[
-        str,
-        spelled(COLUMN_TYPES, {"numeric": "number", "categorical": "category", "id": "identifier"}),
-    ]
+    type: Annotated[str, spelled(COLUMN_TYPES, _TYPE_ALIASES)]
     range: tuple[Number, Number] | None = None
     mean: Number | None = None
     std: Positive | None = None

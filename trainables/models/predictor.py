@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import safetensors.torch
@@ -91,15 +91,13 @@ def save_model(
     folder: Path, model: nn.Module, task: Task, data: Data, args: Mapping[str, Any] | None = None
 ) -> None:
     """Write the weights, and what is needed to rebuild the model and to prepare rows for it."""
-    description = Description.model_validate(
-        {
-            "format": FORMAT,
-            "architecture": chosen_model(task, data, args),
-            "input_shape": data.input_shape,
-            "classes": data.classes,
-            "preprocessing": data.preprocessing,
-            "features": task.features,
-        }
+    description = Description(
+        format=FORMAT,
+        architecture=chosen_model(task, data, args),
+        input_shape=data.input_shape,
+        classes=data.classes,
+        preprocessing=cast(Preprocessing, data.preprocessing),
+        features=task.features,
     )
     # Copies, because safetensors refuses tensors that share memory, as tied weights do.
     weights = {

@@ -10,12 +10,12 @@ from pydantic import Field, JsonValue
 from search_spaces.sweep_file import FORMAT, Format
 from trainables.config.recipe import Recipe
 from trainables.config.run import effective
-from tuner.formatting import METRIC_NAMES, counted, epsilon_text, rounded_up, score_text
+from trainables.problems.metrics import METRICS
+from tuner.formatting import counted, epsilon_text, rounded_up, score_text
 from tuner.privacy.provenance import Provenance, rows_of
 from tuner.privacy.sweep_cost import Cost, plan_of
 from tuner.reports.private_search import retraining_note
 from tuner.results.records import Records
-from tuner.storage.history import Trial
 from tuner.storage.manifest import Manifest
 
 
@@ -25,15 +25,8 @@ class ExportedConfig(Recipe):
 
 
 def config_of(records: Records, offer: pd.Series) -> str:
-    """What `export` writes for one of a sweep's offers."""
-    text = config_text(records.manifest, records.history.trials[int(offer["trial"])], offer, records.cost)
-    if records.private:
-        return text.replace("\n", f"\n# {retraining_note(records)}\n", 1)
-    return text
-
-
-def config_text(manifest: Manifest, trial: Trial, offer: pd.Series, cost: Cost | None = None) -> str:
-    """The config of the run that is the first `offer.epoch` epochs of a trial."""
+    """What `export` writes for an offer: the config of the first `offer.epoch` epochs of its trial."""
+    manifest, trial = records.manifest, records.history.trials[int(offer["trial"])]
     recipe = manifest.recipe(trial.params, int(offer["epoch"]))
     settings = effective(recipe.model_dump() | {"sigma": trial.sigma, "epsilon": None})
     settings["epsilon"] = max(rounded_up(offer["epsilon"]), 1e-3) if offer["epsilon"] <= 1000 else None
@@ -44,11 +37,12 @@ def config_text(manifest: Manifest, trial: Trial, offer: pd.Series, cost: Cost |
         **task,
         **settings,
         "speed": speed or None,
-        "expect": _expected(manifest, offer) | ({"tuning": _tuning(manifest, cost)} if cost else {}),
+        "expect": _expected(manifest, offer) | {"tuning": _tuning(manifest, records.cost)},
     }
-    header = (
-        f"# {summary(manifest, offer)}\n# `d2p2 train` works ε out again, and refuses to exceed `epsilon`.\n"
-    )
+    header = f"# {summary(manifest, offer)}\n"
+    if records.private:
+        header += f"# {retraining_note(records)}\n"
+    header += "# `d2p2 train` works ε out again, and refuses to exceed `epsilon`.\n"
     values = {key: value for key, value in config.items() if value is not None}
     return header + yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
@@ -76,13 +70,13 @@ def summary(manifest: Manifest, offer: pd.Series) -> str:
     if not runs:
         score = score_text(metric, offer[f"val_{metric}"])
         return (
-            f"{cost}, and validation {METRIC_NAMES[metric]} {score}: unconfirmed, from one run, so likely "
+            f"{cost}, and validation {METRICS[metric].label} {score}: unconfirmed, from one run, so likely "
             "a little optimistic."
         )
 
     def figure(rows: str, name: str) -> str:
         mean, low, high = (score_text(metric, offer[f"confirmed_{rows}_{f}"]) for f in ("mean", "min", "max"))
-        return f"{name} {METRIC_NAMES[metric]} {mean}" + (f" ({low} to {high})" if runs > 1 else "")
+        return f"{name} {METRICS[metric].label} {mean}" + (f" ({low} to {high})" if runs > 1 else "")
 
     figures = [
         figure(rows, name)

@@ -4,7 +4,8 @@ import shlex
 from typing import Any
 
 from trainables.config.run import effective
-from tuner.formatting import METRIC_NAMES, epsilon_text, score_text
+from trainables.problems.metrics import METRICS
+from tuner.formatting import epsilon_text, score_text
 from tuner.privacy.sweep_cost import EXACT_SCORES
 from tuner.reports.redaction import without_folders
 from tuner.results.liveness import state_of
@@ -71,7 +72,7 @@ def page(records: Records) -> str:
         score = score_text(sweep.metric, getattr(trial.rows[0], f"val_{sweep.metric}"))
         settings = effective(trial.params | {"epochs": trial.epochs, "delta": None}) | trial.params
         shown["result"] = {
-            "score": f"Validation {METRIC_NAMES[sweep.metric]} {score}",
+            "score": f"Validation {METRICS[sweep.metric].label} {score}",
             "score_note": _score_note(manifest),
             "settings": {k: without_folders(str(v)) for k, v in settings.items() if v is not None},
             "retraining": retraining_note(records),

@@ -1,22 +1,23 @@
 """A sweep as an `optuna.Study`, for Optuna's own plots and importances."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import optuna
-from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 from search_spaces.space import distribution, scalar
-from tuner.storage.history import Trial, sign
+from trainables.problems.metrics import METRICS
+from tuner.storage.history import Trial
 from tuner.storage.manifest import Manifest
 
 
 def build_study(manifest: Manifest, trials: Sequence[Trial]) -> optuna.Study:
     """Two objectives, the metric and ε, as of each trial's last epoch."""
     metric = f"val_{manifest.sweep.metric}"
-    directions = [
-        StudyDirection.MAXIMIZE if sign(manifest.sweep.metric) > 0 else StudyDirection.MINIMIZE,
-        StudyDirection.MINIMIZE,
+    directions: list[Any] = [
+        "maximize" if METRICS[manifest.sweep.metric].sign > 0 else "minimize",
+        "minimize",
     ]
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -26,17 +27,15 @@ def build_study(manifest: Manifest, trials: Sequence[Trial]) -> optuna.Study:
     for trial in trials:
         last = trial.rows[-1] if trial.rows else None
         # A pruned trial is a whole, shorter run, so its last epoch is as good a point as any.
-        usable = (
-            last is not None and trial.status in ("complete", "pruned") and getattr(last, metric) is not None
-        )
+        values = None
+        if last and trial.status in ("complete", "pruned") and getattr(last, metric) is not None:
+            values = [getattr(last, metric), float("inf") if last.epsilon is None else last.epsilon]
         state = TrialState.RUNNING if trial.status == "running" else TrialState.FAIL
         params = {name: scalar(trial.params[name]) for name in distributions if name in trial.params}
         study.add_trial(
             optuna.trial.create_trial(
-                state=TrialState.COMPLETE if usable else state,
-                values=[getattr(last, metric), float("inf") if last.epsilon is None else last.epsilon]
-                if last and usable
-                else None,
+                state=TrialState.COMPLETE if values else state,
+                values=values,
                 params=params,
                 distributions={name: distributions[name] for name in params},
                 user_attrs={

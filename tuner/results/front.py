@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tuner.storage.history import sign
+from trainables.problems.metrics import METRICS
 
 POINT = ["trial", "epoch"]
 CONFIRMED = ["confirmed_runs"] + [
@@ -31,7 +31,8 @@ def with_confirmation(rows: pd.DataFrame, repeats: pd.DataFrame, metric: str) ->
 
 
 def front(results: pd.DataFrame, repeats: pd.DataFrame, metric: str) -> pd.DataFrame:
-    return with_confirmation(non_dominated(results, sign(metric) * results[f"val_{metric}"]), repeats, metric)
+    best = non_dominated(results, METRICS[metric].sign * results[f"val_{metric}"])
+    return with_confirmation(best, repeats, metric)
 
 
 def offers(results: pd.DataFrame, repeats: pd.DataFrame, metric: str) -> pd.DataFrame:
@@ -44,18 +45,18 @@ def offers(results: pd.DataFrame, repeats: pd.DataFrame, metric: str) -> pd.Data
     """
     unstable = repeats.loc[repeats["status"] == "diverged", "repeat_of"]
     stable = results[~results["trial"].isin(unstable)]
-    val = f"val_{metric}"
+    val, sign = f"val_{metric}", METRICS[metric].sign
     best = front(stable, repeats, metric)
     checked = best[best["confirmed_runs"] > 0]
-    fall = (sign(metric) * (checked[val] - checked["confirmed_val_mean"])).mean()
+    fall = (sign * (checked[val] - checked["confirmed_val_mean"])).mean()
     spread = (checked["confirmed_val_max"] - checked["confirmed_val_min"]).mean() / 2
     margin = max(fall, 0.0) + spread if len(checked) else 0.0
 
     rerun = stable["trial"].isin(repeats["repeat_of"])
-    others = non_dominated(stable[~rerun], sign(metric) * stable.loc[~rerun, val])
+    others = non_dominated(stable[~rerun], sign * stable.loc[~rerun, val])
     rows = with_confirmation(pd.concat([stable[rerun], others], ignore_index=True), repeats, metric)
-    scores, means = (sign(metric) * checked[name].to_numpy() for name in (val, "confirmed_val_mean"))
-    single = sign(metric) * rows[val].to_numpy()
+    scores, means = (sign * checked[name].to_numpy() for name in (val, "confirmed_val_mean"))
+    single = sign * rows[val].to_numpy()
     ceiling = np.where(scores >= single[:, None], means - 1e-9, np.inf).min(axis=1, initial=np.inf)
     marked_down = pd.Series(np.minimum(single - margin, ceiling))
-    return non_dominated(rows, (sign(metric) * rows["confirmed_val_mean"]).fillna(marked_down))
+    return non_dominated(rows, (sign * rows["confirmed_val_mean"]).fillna(marked_down))

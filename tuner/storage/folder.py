@@ -69,17 +69,11 @@ def continued(folder: Path, new: Manifest) -> Manifest:
 
 def _identity(of: Manifest) -> dict[str, Any]:
     written = of.sweep.written()
-    identity = {
-        key: written.get(key)
-        for key in ("features", "metric", "epochs", "delta", "epsilon", "search", "seed")
-    }
+    keys = ("features", "metric", "epochs", "delta", "epsilon", "search", "seed")
+    identity = {key: written.get(key) for key in keys}
     # The earlier folder may have moved, or be gone: what it taught is in the ledger.
     identity["warm_start"] = of.sweep.warm_start and of.sweep.warm_start.name
     model = {key: value for key, value in written.get("model", {}).items() if key not in ("name", "factory")}
-    identity |= {
-        "model": of.facts.model,
-        "model's options": model,
-        "training rows": of.facts.n,
-        "parameters": of.facts.d,
-    }
+    identity |= {"model": of.facts.model, "model's options": model}
+    identity |= {"training rows": of.facts.n, "parameters": of.facts.d}
     return identity | {f"space.{name}": entry.written() for name, entry in of.sweep.space.given().items()}

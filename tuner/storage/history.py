@@ -25,11 +25,7 @@ class Row(_Tuple):
     def score(self, metric: str) -> float | None:
         """The validation metric, signed so that more is better."""
         value = getattr(self, f"val_{metric}")
-        return None if value is None else sign(metric) * value
-
-
-def sign(metric: str) -> int:
-    return METRICS[metric].sign
+        return None if value is None else METRICS[metric].sign * value
 
 
 @dataclass

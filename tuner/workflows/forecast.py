@@ -45,6 +45,9 @@ def forecast(prepared: Prepared) -> dict[str, Any]:
     reach = (sweep.window[1], sweep.window[1]) if private else _reach(manifest)
     if reach and sweep.max_epsilon and reach[0] > sweep.max_epsilon:
         warnings.append(f"No config fits ε ≤ {sweep.max_epsilon:g}. Raise `epsilon` or space.sigma.")
+        reach = reach[0], reach[0]
+    elif reach and sweep.max_epsilon:
+        reach = reach[0], min(reach[1], sweep.max_epsilon)
     epoch = _epoch_seconds(prepared)
     repeats = 0 if private else sweep.repeats
     runs = manifest.trials + repeats * min(budget_count(manifest.trials), manifest.trials)
@@ -58,11 +61,7 @@ def forecast(prepared: Prepared) -> dict[str, Any]:
         "input_shape": list(data.input_shape),
         "data": data.summary,
         "trials": manifest.trials if manifest.trials < MOST_TRIALS else None,
-        "reachable_epsilon": reach
-        and [
-            e if e < math.inf else None
-            for e in (reach[0], max(reach[0], min(reach[1], sweep.max_epsilon or math.inf)))
-        ],
+        "reachable_epsilon": reach and [epsilon if epsilon < math.inf else None for epsilon in reach],
         "private": private,
         "workers": workers,
         "epoch_seconds": epoch,

@@ -10,9 +10,10 @@ from trainables import datasets
 from trainables.config.recipe import Recipe
 from trainables.datasets.overlap import reuse_of_training_rows
 from trainables.errors import UserError
+from trainables.problems.metrics import METRICS
 from trainables.training.run import Run, default_device
 from tuner.console import Progress
-from tuner.formatting import METRIC_NAMES, delta_warnings, epsilon_text, score_text
+from tuner.formatting import delta_warnings, epsilon_text, score_text
 from tuner.privacy.provenance import Provenance
 from tuner.privacy.statement import statement, statement_text
 from tuner.reports.model_folder import FILES, write_model
@@ -48,7 +49,7 @@ def train_and_save(
         score = score_text(recipe.metric, row[f"val_{recipe.metric}"])
         progress.say(
             f"Epoch {row['epoch']}/{recipe.epochs}: ε = {epsilon_text(row['epsilon'])}, validation "
-            f"{METRIC_NAMES[recipe.metric]} {score}"
+            f"{METRICS[recipe.metric].label} {score}"
         )
 
     # `train_loss` and the time taken depend on the rows directly, so they stay out of the model's folder.

@@ -3,13 +3,24 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 
+import safetensors.torch
+import torch
+
+from trainables.accounting.accountant import accountant
+from trainables.accounting.search_budget import Budget
+from trainables.config.task import Move
+from trainables.datasets import Data
 from trainables.errors import UserError
-from trainables.selection.trial import Abandoned, best_of
+from trainables.models.build import build_model
+from trainables.selection.trial import Abandoned, Outcome, best_of
 from tuner.cluster.options import ClusterOptions
 from tuner.cluster.signals import terminable
 from tuner.console import Progress
+from tuner.privacy.search_statement import statement, statement_text
+from tuner.reports.model_folder import write_model
 from tuner.reports.pages import write_dashboard
 from tuner.results.records import Records
 from tuner.runners.prepare import Prepared
@@ -17,7 +28,6 @@ from tuner.runners.private import folder as folders
 from tuner.runners.private import workers
 from tuner.runners.private.draws import configs
 from tuner.runners.private.preview import checked_budget
-from tuner.runners.private.release import release
 from tuner.runners.private.validation import check_validation
 from tuner.storage.folder import DASHBOARD, MODEL, locked
 from tuner.storage.manifest import Manifest
@@ -54,7 +64,7 @@ def run_private(prepared: Prepared, folder: Path, options: ClusterOptions, progr
                 best = best_of(outcomes)
             if best.fault:
                 raise _NoModel(f"No run gave a model. {best.fault}\n{folders.again_text(spent=True)}")
-            release(folder, wanted, prepared.data, budget, best, delivery)
+            _release(folder, wanted, prepared.data, budget, best, delivery)
     return Records(folder)
 
 
@@ -82,3 +92,29 @@ def _recorded(folder: Path, wanted: Manifest, began: float, progress: Progress) 
     finally:
         with folders.backdated(folder, began):
             write_dashboard([Records(folder)], folder / DASHBOARD)
+
+
+def _release(
+    folder: Path, manifest: Manifest, data: Data, budget: Budget, best: Outcome, delivery: Move
+) -> None:
+    """Write all that leaves the search: the best run's model, its statement, and its row of the ledger."""
+    sweep, plan = manifest.sweep, best.plan
+    assert plan is not None
+    recipe = manifest.recipe(best.params | {"sigma": plan.sigma}, sweep.epochs)
+    privacy = statement(recipe, plan, budget, public_validation=bool(sweep.public_validation))
+    figures = {"epsilon": privacy["epsilon"], "sigma": plan.sigma}
+    figures |= {f"val_{name}": score for name, score in best.scores.items()}
+    metrics = {"delta": sweep.delta, "method": recipe.method, "epochs": sweep.epochs} | figures
+    with torch.random.fork_rng(devices=[]):
+        model = build_model(recipe.relocated(delivery), data)
+    model.load_state_dict(safetensors.torch.load(best.weights))
+    write_model(folder / MODEL, model, recipe.task(), data, metrics, privacy, statement_text(privacy))
+    row = {
+        "epoch": sweep.epochs,
+        "plan": asdict(plan),
+        "p": sum(plan.dimensions) or None,
+        "last_epoch": sweep.epochs,
+        # Of this config as a single run, which is what training it again costs.
+        "last_epsilon": accountant(plan, sweep.delta).after_epochs(sweep.epochs),
+    }
+    folders.end_with(folder, best.params | {"sigma": plan.sigma}, row | figures)
