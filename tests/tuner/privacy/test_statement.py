@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 import subprocess
 import sys
@@ -146,6 +147,15 @@ def test_a_searched_models_layers_are_not_made_up(call, sweep_without_ray, tmp_p
     call("export", "run", "--epsilon", 100, "--out", "c.yaml")
     planned = json.loads(Path("c.privacy.json").read_text())
     assert planned["epsilon"] == json.loads(call("train", "c.yaml", "--json"))["epsilon"]
+    trained = json.loads(Path("models/c/privacy.json").read_text())
+    assert planned["projection_dimensions"] == trained["projection_dimensions"]
+
+    # The first release did not record a trial's plan.
+    ledger = tmp_path / "run/ledger.jsonl"
+    ledger.write_text(re.sub(r',"plan":\{.*?\}', "", ledger.read_text()))
+    call("export", "run", "--epsilon", 100, "--out", "c.yaml")
+    planned = json.loads(Path("c.privacy.json").read_text())
+    assert planned["epsilon"] == trained["epsilon"]
     assert planned["sensitivity"] is planned["projection_dimensions"] is None
 
 
