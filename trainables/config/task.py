@@ -19,6 +19,9 @@ MODELS = ("linear", "mlp", "cnn", "tanh-cnn", "resnet20")
 COLUMN_TYPES = ("number", "category", "date", "identifier")
 _TYPE_ALIASES = {"numeric": "number", "categorical": "category", "id": "identifier"}
 _METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in metric.aliases}
+_ALWAYS_ALLOWED = {"name", "path", "factory", "train_rows", "split_key", "split_rows", "min_count"}
+SPLIT_KEY = "d2p2"
+MIN_COUNT = 10
 
 Move = Callable[[Path], Path]
 
@@ -158,6 +161,11 @@ class DatasetSpec(Record):
     test_size: Annotated[int | float, BeforeValidator(_share)] | None = None
     classes: Texts | None = None
 
+    # Files of format 2 fill these in. None keeps the meaning that format 1 had.
+    split_key: Text | None = None  # keys the hash that picks each row's set; None splits by position
+    split_rows: Count | None = None  # the round number of rows by which a count of rows becomes a share
+    min_count: Count | None = None  # how many held-out rows must share a value for it to be saved
+
     # Tables
     label: Text | None = None
     ignore: Texts = ()
@@ -211,7 +219,7 @@ class DatasetSpec(Record):
 
     def allow_only(self, keys: set[str], kind: str) -> None:
         """Refuse a key that this kind of dataset would otherwise ignore in silence."""
-        for key in self.model_dump(exclude_defaults=True, exclude={"name", "path", "factory", "train_rows"}):
+        for key in self.model_dump(exclude_defaults=True, exclude=_ALWAYS_ALLOWED):
             if key not in keys:
                 raise UserError(f"dataset.{key} does not apply to {kind}. Remove it.")
 

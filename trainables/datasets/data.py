@@ -25,6 +25,8 @@ class Reading:
     columns: tuple[dict[str, str], ...] = ()
     warnings: tuple[str, ...] = ()
     classes_found: bool = False  # among the rows, and not given by the user or the dataset
+    caveats: tuple[str, ...] = ()
+    split_rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Data:
         summary: The counts and column types that `d2p2 plan` shows.
         preprocessing: How a row becomes an input. None of it was taken from the training rows.
         classes_found: Whether the classes came from the rows, and not from the user or the dataset.
+        caveats: What weakens ε on these rows. It goes in statements, so it quotes and counts no row.
+        split_rows: What `dataset.split_rows` should be from now on, if the rows were split by their hashes.
     """
 
     train: Rows
@@ -54,6 +58,8 @@ class Data:
     summary: dict[str, Any]
     preprocessing: dict[str, Any]
     classes_found: bool = False
+    caveats: tuple[str, ...] = ()
+    split_rows: int | None = None
 
     @property
     def problem(self) -> Problem:

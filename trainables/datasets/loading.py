@@ -60,6 +60,8 @@ def load(task: Task) -> Data:
         },
         preprocessing=reading.preprocessing,
         classes_found=reading.classes_found,
+        caveats=reading.caveats,
+        split_rows=reading.split_rows,
     )
 
 
