@@ -1,11 +1,30 @@
 """Detect validation or test files that are copies of the training files."""
 
 import filecmp
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from trainables.config.task import DatasetSpec
+from trainables.config.task import DatasetSpec, Task
+from trainables.datasets.data import Data
 from trainables.datasets.files import existing
 from trainables.datasets.folders import files_under, set_folders
+
+CAVEAT = "Some validation or test rows are also training rows, and ε does not hold for those."
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """What to tell the owner of the data, if a held-out set is a copy of the training rows."""
+
+    copy: str | None = None
+
+    def noted(self, data: Data) -> Data:
+        """The same rows, with the caveat that follows."""
+        return replace(data, caveats=(*data.caveats, CAVEAT)) if self.copy else data
+
+
+def find_overlap(task: Task, data: Data) -> Overlap:
+    return Overlap(_copied_file(task.dataset))
 
 
 def same_content(one: Path, other: Path) -> bool:
@@ -18,7 +37,7 @@ def same_content(one: Path, other: Path) -> bool:
     return ones == others and all(filecmp.cmp(one / name, other / name, shallow=False) for name in ones)
 
 
-def reuse_of_training_rows(spec: DatasetSpec) -> str | None:
+def _copied_file(spec: DatasetSpec) -> str | None:
     """What to tell a user whose validation or test rows are the training rows over again."""
     if spec.path is None:
         return None

@@ -17,7 +17,7 @@ from trainables.errors import UserError
 from tuner.privacy.sweep_cost import Cost
 
 _SOURCE = ("name", "path", "factory", "args")
-_SELECTION = {"subset", "train_rows", "validation_path", "test_path", "test_size"}
+_SELECTION = {"subset", "train_rows", "validation_path", "test_path", "test_size", "split_key", "split_rows"}
 
 
 def rows_of(task: Task) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from search_spaces.entries import Choice
 from search_spaces.space import Space, ends, split
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
-from trainables.datasets.overlap import reuse_of_training_rows
+from trainables.datasets.overlap import find_overlap
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint
@@ -33,6 +33,8 @@ class Prepared:
 
 def prepare(sweep: SweepFile, document: Document) -> Prepared:
     data = datasets.load(sweep)
+    overlap = find_overlap(sweep, data)
+    data = overlap.noted(data)
     n = len(data.train)
     # Of the models that the space holds, the smallest bounds p.
     sizes = min((_layer_sizes(sweep, data, arguments) for arguments in _model_arguments(sweep)), key=sum)
@@ -48,8 +50,8 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
     manifest = Manifest(sweep, space, facts, {name: version(name) for name in _LIBRARIES})
     unused = [name for name in sweep.space.given() if name not in space.entries]
     warnings = [*data.warnings, *delta_warnings(sweep.delta, n)]
-    if reuse := reuse_of_training_rows(sweep.dataset):
-        warnings.append(f"{reuse} `d2p2 train` will refuse this sweep's configs.")
+    if overlap.copy:
+        warnings.append(f"{overlap.copy} `d2p2 train` will refuse this sweep's configs.")
     warnings += [f"space.{name} has no effect with these methods and clipping rules." for name in unused]
     return Prepared(manifest, data, tuple(warnings))
 

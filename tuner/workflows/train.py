@@ -8,7 +8,7 @@ from typing import Any
 
 from trainables import datasets
 from trainables.config.recipe import Recipe
-from trainables.datasets.overlap import reuse_of_training_rows
+from trainables.datasets.overlap import find_overlap
 from trainables.errors import UserError
 from trainables.problems.metrics import METRICS
 from trainables.training.run import Run, default_device
@@ -29,10 +29,12 @@ def train_and_save(
     origin.check(recipe)
     with progress.waiting("Loading the data and checking the model"):
         device = default_device()
-        data = datasets.load(recipe).to(device)
+        data = datasets.load(recipe)
+        overlap = find_overlap(recipe, data)
+        if recipe.private and overlap.copy:
+            raise UserError(overlap.copy)
+        data = overlap.noted(data).to(device)
         n = len(data.train)
-        if recipe.private and (reuse := reuse_of_training_rows(recipe.dataset)):
-            raise UserError(reuse)
         try:
             run = Run(recipe, data, device, seed=seed)
         except UserError as error:

@@ -5,7 +5,7 @@ from typing import Any
 from search_spaces.sweep_file import SweepFile
 from trainables.config.task import ColumnSpec, DatasetSpec
 from trainables.datasets import Data
-from trainables.datasets.overlap import reuse_of_training_rows
+from trainables.datasets.overlap import find_overlap
 from trainables.datasets.spelling import listed, tidy
 from trainables.datasets.tables.sheet import name_key
 from trainables.errors import UserError
@@ -14,8 +14,9 @@ from trainables.errors import UserError
 def check_validation(sweep: SweepFile, data: Data) -> None:
     """Unless they are public, the validation rows may shape nothing but the score."""
     spec = sweep.dataset
-    if reuse := reuse_of_training_rows(spec):
-        raise UserError(reuse)
+    overlap = find_overlap(sweep, data)
+    if overlap.copy:
+        raise UserError(overlap.copy)
     if sweep.public_validation:
         return
     undeclared = _undeclared(sweep, data) + (["dataset.classes"] if data.classes_found else [])
