@@ -1,5 +1,6 @@
 """Read CSV, TSV and the like. Arrow reads the cells; Python's reader mends rows and finds line numbers."""
 
+import contextlib
 import csv
 import functools
 import io
@@ -14,8 +15,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from trainables.config.task import DatasetSpec
-from trainables.datasets.spelling import fold, tidy
+from trainables.datasets.spelling import fold, listed, tidy
 from trainables.datasets.tables.cells import MISSING, may_contain
+from trainables.datasets.tables.headerless import looks_like_data
 from trainables.datasets.tables.sheet import Sheet, check_names, name_key, no_column
 from trainables.datasets.tables.text import Text, read_utf8
 from trainables.errors import UserError
@@ -27,6 +29,7 @@ DELIMITERS = ",;\t|"
 # How far into a file its header is looked for.
 SEARCHED_LINES = 100
 SEARCHED_BYTES = 2**22
+COMPARED_ROWS = 1000  # to tell a header from a row
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,8 @@ class Body:
 def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], min_columns: int) -> Sheet:
     content, warnings = read_utf8(path, spec.encoding)
     header = _find_header(path.name, content, spec, known_names, min_columns)
+    if spec.label is not None and not spec.header_line and not spec.column_names:
+        _check_is_header(path.name, content, header, spec)
     check_names(path.name, header.names)
     body = Body(path.name, content, header)
     columns = _columns(body, spec)
@@ -173,6 +178,22 @@ def _find_header(
         f"{no_column(title, known_names[0], [name for name in likeliest.names if name])} If line "
         f"{likeliest.lines} is not its header, set dataset.header_line or dataset.column_names."
     )
+
+
+def _check_is_header(title: str, content: Text, header: Header, spec: DatasetSpec) -> None:
+    start = Body(title, content[: header.size + SEARCHED_BYTES], header)
+    rows = []
+    # The cut may fall inside a character or a quotation. A real fault is reported when all the rows are read.
+    with contextlib.suppress(UserError, UnicodeDecodeError):
+        for _, _, fields in itertools.islice(start.records(), COMPARED_ROWS):
+            rows.append(fields)
+    label = [name_key(name) for name in header.names].index(name_key(str(spec.label)))
+    if looks_like_data(header.names, rows, label, [fold(marker) for marker in spec.missing]):
+        raise UserError(
+            f"{title}, line {header.lines} looks like data and not a header: {listed(header.names)}. If the "
+            f"file has no header, name its {len(header.names):,} columns in dataset.column_names, and one of "
+            f"them in dataset.label. If that line is the header, set dataset.header_line to {header.lines}."
+        )
 
 
 def _candidate_headers(lines: list[bytes], start: int, delimiter: str | None) -> Iterator[Header]:
