@@ -16,7 +16,7 @@ _TASKS: dict[str, dict[str, Any]] = {
     },
     "-resnet20": {"dataset": "cifar10", "model": "resnet20"},
 }
-_SWEEP = {"validation": "test", "epochs": 40, "search": "grid", "seeds": 4, "repeats": 0}
+_SWEEP = {"validation": "test", "epochs": 40, "search": "grid", "seed": 0, "seeds": 4, "repeats": 0}
 _SPACE = {
     "method": ["dpsgd", "d2p", "dp2", "d2p2"],
     "batch_size": 1024,

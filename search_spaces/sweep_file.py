@@ -25,9 +25,9 @@ from trainables.config.recipe import Seed, is_auto, without_aliases
 from trainables.config.run import Delta, Epochs, Epsilon, RunConfig
 from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
 from trainables.config.speed import Speed
-from trainables.config.task import Move, Task, Text, listed
+from trainables.config.task import MIN_COUNT, SPLIT_KEY, Move, Task, Text, listed
 
-FORMAT = 1
+FORMAT = 2
 DEFAULT_WINDOW = (0.5, 8.0)
 DEFAULT_TRIALS = 40
 MODEL_PREFIX = "model."
@@ -129,10 +129,24 @@ Format = Annotated[Count, AfterValidator(_readable)]
 EpsilonRange = Annotated[tuple[Epsilon, Epsilon], BeforeValidator(_window), AfterValidator(_ordered)]
 
 
-class SweepFile(Task):
-    """A validated sweep file: the task, the space to search, and the search's limits."""
+class Versioned(Task):
+    """A sweep file or a config. One that names no format has the newest, and so today's defaults."""
 
     format: Format = FORMAT
+
+    def resolved(self, base: Path) -> Self:
+        """Also write in the defaults of format 2. Built-in datasets are public, and need none of them."""
+        record = super().resolved(base)
+        spec = record.dataset
+        if self.format == 1 or spec.name:
+            return record
+        defaults = {"split_key": spec.split_key or SPLIT_KEY, "min_count": spec.min_count or MIN_COUNT}
+        return record.model_copy(update={"dataset": spec.model_copy(update=defaults)})
+
+
+class SweepFile(Versioned):
+    """A validated sweep file: the task, the space to search, and the search's limits."""
+
     name: Text | None = None
     # Before the keys that a private search restricts, whose validator reads it.
     search: Annotated[str, spelled(SEARCHES)] = "pareto"
@@ -147,7 +161,7 @@ class SweepFile(Task):
     repeats: Annotated[int, Field(ge=0, le=100), NUMERIC] = 3
     seeds: Annotated[int, Field(ge=1, le=100), NUMERIC] = 1
     warm_start: Path | None = None
-    seed: Seed = 0
+    seed: Seed | None = None  # None has a secret one drawn
     resources: Resources = Resources()
     files: Annotated[tuple[Path, ...], BeforeValidator(listed)] = ()
     speed: Speed = Speed()
@@ -188,6 +202,12 @@ class SweepFile(Task):
     @property
     def title(self) -> str:
         return self.name or self.dataset.title
+
+    def resolved(self, base: Path) -> Self:
+        record = super().resolved(base)
+        if self.format == 1 and self.seed is None and self.search != "private":
+            return record.model_copy(update={"seed": 0})
+        return record
 
     def relocated(self, move: Move) -> Self:
         earlier = move(self.warm_start) if self.warm_start else None

@@ -58,6 +58,17 @@ def private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def repeatable_secret():
+    """Sweeps in this process that give no seed all draw the same one. Gives the real `draw`."""
+    from tuner.storage import secret_seed
+
+    real = secret_seed.draw
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(secret_seed, "draw", lambda: "5e" * 32)
+        yield real
+
+
 @pytest.fixture(scope="module")
 def shared_ray():
     """One private Ray for a module's tests; `tuner.run` uses it in place of starting its own."""

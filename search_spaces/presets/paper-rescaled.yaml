@@ -1,6 +1,7 @@
 # The methods that do not project, at the step that the paper's projection gives the others: 0.01·√23236.
 name: paper-rescaled
 dataset: fashion-mnist
+seed: 0  # the data is public, so the run may be repeatable
 model: {name: cnn, args: {init: torch}}
 validation: test
 epochs: 40

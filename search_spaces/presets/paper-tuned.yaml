@@ -1,6 +1,7 @@
 # The paper's private methods at one budget, each with its own learning rate.
 name: paper-tuned
 dataset: fashion-mnist
+seed: 0  # the data is public, so the run may be repeatable
 model: {name: cnn, args: {init: torch}}
 epochs: 10
 epsilon: 2

@@ -57,3 +57,19 @@ def test_a_private_search_opens(released, call):
     assert row["epsilon"] == stored(released / "private/model/privacy.json")["epsilon"]
     call("dashboard", "private")
     assert "Validation accuracy" in (released / "private/dashboard.html").read_text("utf-8")
+
+
+def test_an_extended_sweep_keeps_its_split_and_its_seed(released, sweep_without_ray):
+    sweep = yaml.safe_load((released / "sweep.yaml").read_bytes()) | {"repeats": 2}
+    sweep["dataset"]["path"] = released / "plants.csv"
+    with pytest.warns(UserWarning, match="Format 1 splits rows by position"):
+        extended = sweep_without_ray(sweep, released / "sweep")
+    assert len(extended.repeats) == 4
+    now = stored(released / "sweep/sweep.json")
+    assert (now["format"], now["sweep"]["seed"], now["facts"]["n"]) == (1, 0, 270)
+    assert not (released / "sweep/owner-only").exists()
+
+
+def test_a_config_is_upgraded_by_setting_its_format(released, call):
+    call("train", "exported.yaml", "--set", "format=2", "--set", "sigma=auto", "--out", "again")
+    assert stored(released / "again/privacy.json")["warnings"] == []

@@ -10,6 +10,7 @@ import numpy as np
 
 from trainables.cache import cached_array
 from trainables.config.task import Task
+from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Pixels
 from trainables.datasets.data import Reading
 from trainables.datasets.downloads import fetch
@@ -64,12 +65,20 @@ def read_builtin(task: Task) -> Reading:
     rows = {"train": pixels.rows(images, labels)}
     if name != "digits":
         rows["test"] = pixels.rows(*_cached(name, subset, train=False))
-    chosen = split(task, len(labels), has_val=False, has_test="test" in rows, test_size=DIGITS_TEST_ROWS)
+    chosen = split(
+        task,
+        len(labels),
+        lambda: row_hashes.of_rows(rows["train"]),
+        has_val=False,
+        has_test="test" in rows,
+        test_size=DIGITS_TEST_ROWS,
+    )
     return Reading(
         *chosen.apply(rows),
         classes=EMNIST_CLASSES.get(subset or "", builtin.classes),
         preprocessing=pixels.model_dump(mode="json"),
         columns=(pixels.describe(),),
+        split_rows=chosen.round_rows,
     )
 
 

@@ -12,7 +12,9 @@ from torch.utils.data import IterableDataset
 from trainables import user_code
 from trainables.config.schema import Record
 from trainables.config.task import Task
+from trainables.datasets import row_hashes
 from trainables.datasets.data import Reading
+from trainables.datasets.digest import is_repeatable
 from trainables.datasets.labels import array_labels, find_classes
 from trainables.datasets.splits import SET_NAMES, Split, split
 from trainables.datasets.storage import targets_of
@@ -68,7 +70,10 @@ def read_factory(task: Task, reference: str) -> Reading:
     classes = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
     classes_found = classes is None
     sets = {key: _rows(f"the {key} set of {title}", value) for key, value in given.items()}
-    chosen = split(task, len(sets["train"]), has_val="val" in sets, has_test="test" in sets)
+    main = sets["train"]
+    chosen = split(
+        task, len(main), lambda: _hashes(title, main), has_val="val" in sets, has_test="test" in sets
+    )
     held = {key: rows for key, rows in sets.items() if isinstance(rows, TensorRows)}
     if len(held) == len(sets):
         sets, classes, warnings = _in_memory(title, held, chosen, classes)
@@ -91,7 +96,16 @@ def read_factory(task: Task, reference: str) -> Reading:
         columns=({"name": "input", "type": "tensor", "detail": detail},),
         warnings=tuple(warnings),
         classes_found=classes_found,
+        caveats=chosen.caveats,
+        split_rows=chosen.round_rows,
     )
+
+
+def _hashes(title: str, rows: Rows) -> row_hashes.Hashes | None:
+    """None for rows with random augmentation, which have no one content to hash."""
+    if not isinstance(rows, TensorRows):
+        rows = OnDemand(rows, f"the train set of {title}")
+    return row_hashes.of_rows(rows) if is_repeatable(rows) else None
 
 
 def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:

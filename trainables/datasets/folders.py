@@ -12,6 +12,7 @@ import numpy as np
 
 from trainables.cache import cached_array
 from trainables.config.task import Task
+from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Pixels
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
@@ -53,7 +54,13 @@ def read_folders(task: Task, root: Path) -> Reading:
             f"and has {listed(classes)}."
         )
     targets = {key: folder.labels.targets(classes) for key, folder in folders.items()}
-    chosen = split(task, main.names, has_val="val" in folders, has_test="test" in folders)
+    chosen = split(
+        task,
+        main.names,
+        lambda: row_hashes.of_texts(main.names),
+        has_val="val" in folders,
+        has_test="test" in folders,
+    )
     source = "train" if chosen.val is not None else "val" if "val" in folders else "test"
     held_out = np.arange(len(folders[source].files)) if chosen.val is None else chosen.val
 
@@ -69,6 +76,8 @@ def read_folders(task: Task, root: Path) -> Reading:
         preprocessing=encoder.model_dump(mode="json"),
         columns=(encoder.describe(),),
         warnings=(warning,) if skipped else (),
+        caveats=chosen.caveats,
+        split_rows=chosen.round_rows,
     )
 
 

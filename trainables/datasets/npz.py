@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from trainables.config.task import DatasetSpec, Task
+from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Numbers, Pixels, channels_first
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
@@ -32,6 +33,10 @@ class Part:
     title: str
     values: np.ndarray
     labels: Labels
+
+    def hashes(self) -> row_hashes.Hashes:
+        labels = row_hashes.of_texts(self.labels.texts)[self.labels.codes]
+        return row_hashes.combine(row_hashes.of_array(self.values), labels)
 
 
 def read_npz(task: Task, path: Path) -> Reading:
@@ -57,7 +62,7 @@ def read_npz(task: Task, path: Path) -> Reading:
                 f"{part.title} has rows of {part.values.dtype} {part.values.shape[1:]}, but {main.title} has "
                 f"{main.values.dtype} {main.values.shape[1:]}. Save them alike."
             )
-    chosen = split(task, len(main.values), has_val="val" in parts, has_test="test" in parts)
+    chosen = split(task, len(main.values), main.hashes, has_val="val" in parts, has_test="test" in parts)
     separate = parts.get("val", parts.get("test", main))
     validation = separate.values if chosen.val is None else main.values[chosen.val]
     unscaled = (Pixels if is_pixels else Numbers).model_validate({"shape": main.values.shape[1:]})
@@ -72,6 +77,8 @@ def read_npz(task: Task, path: Path) -> Reading:
         columns=(encoder.describe(),),
         warnings=tuple(warnings),
         classes_found=not spec.classes,
+        caveats=chosen.caveats,
+        split_rows=chosen.round_rows,
     )
 
 

@@ -1,14 +1,20 @@
-"""Split rows into training, validation and test sets. The split depends on no seed and no row's content."""
+"""Split rows into training, validation and test sets.
+
+With `dataset.split_key`, a keyed hash gives each row a place in [0, 1), and each set is an interval. So
+adding or removing a row changes one set by one row. Without a key, as in format 1, the split is by position.
+"""
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from trainables.config.task import Task
+from trainables.config.task import DatasetSpec, Task
+from trainables.datasets import row_hashes
+from trainables.datasets.row_hashes import Hashes
 from trainables.datasets.storage import Selection
 from trainables.errors import UserError
 from trainables.rows import Rows
@@ -22,6 +28,12 @@ SET_NAMES = {
     **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
     **dict.fromkeys(("test", "testing"), "test"),
 }
+BY_POSITION = (
+    "The rows were split by position, so removing one moves others between the sets. ε holds for the "
+    "training set as it is, and not for a row of the source, for which it can be several times higher."
+)
+# A stored `split_rows` stands until the number of rows differs from it by this factor.
+_OTHER_DATA = 1.25
 
 
 @dataclass(frozen=True)
@@ -35,11 +47,13 @@ class Split:
     train: np.ndarray
     val: np.ndarray | None
     test: np.ndarray | None
+    caveats: tuple[str, ...] = ()
+    round_rows: int | None = None  # for `dataset.split_rows`
 
     def apply(self, sources: Mapping[str, Rows]) -> tuple[Rows, Rows, Rows | None]:
         """The three sets, from the main source under "train" and any separate "val" and "test"."""
         main, val, test = sources["train"], sources.get("val"), sources.get("test")
-        if self.test is not None:
+        if self.test is not None and len(self.test):  # by chance, a small file may have none
             test = Selection(main, torch.from_numpy(self.test))
         if self.val is not None:
             val = Selection(main, torch.from_numpy(self.val))
@@ -49,33 +63,101 @@ class Split:
 
 
 def split(
-    task: Task, rows: int | Sequence[str], *, has_val: bool, has_test: bool, test_size: float | None = None
+    task: Task,
+    rows: int | Sequence[str],
+    hashes: Callable[[], Hashes | None],
+    *,
+    has_val: bool,
+    has_test: bool,
+    test_size: float | None = None,
 ) -> Split:
     """Hold out whichever of the test and validation sets the dataset does not bring.
 
-    `rows` is their number or, for files, which have no order of their own, their names.
+    `rows` is their number or, for files, which have no order of their own, their names. `hashes` gives None
+    for rows that differ each time that they are read. Rows that a model can tell apart must hash apart.
     """
     if has_val and task.validation is not None:
         raise UserError("The dataset brings its own validation rows. Remove the `validation` setting.")
+    spec = task.dataset
+    test_size = 0 if has_test else test_size if spec.test_size is None else spec.test_size
+    val_size = 0 if has_val or task.validation == "test" else task.validation
+    assert not isinstance(val_size, str)
+    chooses = test_size != 0 or val_size != 0 or spec.train_rows is not None
+    if chooses and spec.split_key is not None and (found := hashes()) is not None:
+        chosen = _by_hash(spec, _places(found, spec.split_key), val_size, test_size)
+    else:
+        chosen = _by_position(spec, rows, val_size, test_size)
+        if chooses and not spec.name:  # a built-in dataset is public, and never loses a row
+            chosen = replace(chosen, caveats=(BY_POSITION,))
+    if task.validation == "test":
+        chosen = replace(chosen, val=chosen.test)
+    if not len(chosen.train) or (chosen.val is not None and not len(chosen.val)):
+        name, key = (
+            ("validation", "`validation`") if len(chosen.train) else ("training", "dataset.train_rows")
+        )
+        raise UserError(
+            f"There are so few rows that none fell in the {name} set. Raise {key}, or use more rows."
+        )
+    return chosen
+
+
+def _places(hashes: Hashes, key: str) -> np.ndarray:
+    """A number in [0, 1) for each row.
+
+    Equal rows are numbered, and each number has its own place. Otherwise a table with few distinct rows would
+    put all of a kind in one set. Whichever copy is removed, the sets lose only the one with the last number.
+    """
+    order = np.argsort(hashes, kind="stable")
+    copies = np.empty(len(hashes), np.uint64)
+    copies[order] = np.arange(len(hashes)) - np.searchsorted(hashes[order], hashes[order])
+    keyed = row_hashes.combine(row_hashes.combine(hashes, row_hashes.of_texts([key])), copies)
+    return (keyed >> np.uint64(11)) * 2.0**-53
+
+
+def _by_hash(spec: DatasetSpec, places: np.ndarray, val_size: float | None, test_size: float | None) -> Split:
+    # A count of rows becomes a share by a round number, since the exact one would move with every row.
+    n, rows = len(places), spec.split_rows
+    if rows is None or not 1 / _OTHER_DATA <= n / rows <= _OTHER_DATA:
+        rows = round(n, 2 - len(str(n)))
+    test_from = 1 - _held_out_share(test_size, rows, "dataset.test_size")
+    val_until = test_from * _held_out_share(val_size, rows * test_from, "validation")
+    pool = np.flatnonzero((places >= val_until) & (places < test_from))
+    train = pool
+    if spec.train_rows is not None:
+        _check_train_rows(spec.train_rows, max(len(pool), round(n * (test_from - val_until))))
+        train = pool[places[pool] < val_until + spec.train_rows / rows]
+    val, test = np.flatnonzero(places < val_until), np.flatnonzero(places >= test_from)
+    return Split(pool, train, None if val_size == 0 else val, None if test_size == 0 else test, (), rows)
+
+
+def _held_out_share(size: float | None, n: float, key: str) -> float:
+    if size is None:
+        return min(DEFAULT_FRACTION, DEFAULT_MOST / n)
+    return size if size < 1 else _held_out_count(size, round(n), key) / n
+
+
+def _by_position(
+    spec: DatasetSpec, rows: int | Sequence[str], val_size: float | None, test_size: float | None
+) -> Split:
     order = _shuffled(rows) if isinstance(rows, int) else _by_name(rows)
     val = test = None
-    if task.dataset.test_size is not None:
-        test_size = task.dataset.test_size
-    if not has_test and test_size != 0:
+    if test_size != 0:
         count = _held_out_count(test_size, len(order), "dataset.test_size")
         order, test = order[:-count], np.sort(order[-count:])
-    if task.validation == "test":
-        val = test
-    elif not has_val:
-        count = _held_out_count(task.validation, len(order), "validation")
+    if val_size != 0:
+        count = _held_out_count(val_size, len(order), "validation")
         val, order = np.sort(order[:count]), order[count:]
-    wanted = task.dataset.train_rows
-    if wanted is not None and wanted > len(order):
+    if spec.train_rows is not None:
+        _check_train_rows(spec.train_rows, len(order))
+    return Split(order, np.sort(order[: spec.train_rows]), val, test)
+
+
+def _check_train_rows(wanted: int, most: int) -> None:
+    if wanted > most:
         raise UserError(
-            f"dataset.train_rows is {wanted:,}, but there are only {len(order):,} training rows. "
+            f"dataset.train_rows is {wanted:,}, but there are only {most:,} training rows. "
             "Lower it or remove it."
         )
-    return Split(order, np.sort(order[:wanted]), val, test)
 
 
 def _held_out_count(share: float | None, n: int, key: str) -> int:
@@ -99,7 +181,4 @@ def _by_name(names: Sequence[str]) -> np.ndarray:
 def _shuffled(n: int) -> np.ndarray:
     # Positions ordered by their SplitMix64 hash. NumPy's and torch's shuffles may change between
     # releases, which would move rows between the sets of a stored sweep.
-    keys = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
-    return np.argsort(keys ^ (keys >> np.uint64(31)))
+    return np.argsort(row_hashes.combine(np.arange(1, n + 1, dtype=np.uint64), np.zeros(n, np.uint64)))

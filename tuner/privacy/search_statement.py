@@ -1,5 +1,6 @@
 """The privacy statement of a private search and the model that it selected."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from trainables.accounting.plan import Plan
@@ -12,9 +13,11 @@ from tuner.privacy.sweep_cost import CONDITIONS
 _PUBLIC_ROWS = "the validation rows, which were declared public, and all that was taken from them"
 
 
-def statement(recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: bool) -> dict[str, Any]:
+def statement(
+    recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: bool, caveats: Sequence[str] = ()
+) -> dict[str, Any]:
     """The keys of a single run's statement, with `epsilon` for the whole, and `search` to recompute it."""
-    facts = single.statement(recipe, plan)
+    facts = single.statement(recipe, plan, caveats=caveats)
     return facts | {
         "epsilon": budget.epsilon,
         "epsilon_nominal": None,
@@ -35,8 +38,8 @@ def statement(recipe: Recipe, plan: Plan, budget: Budget, *, public_validation: 
         },
         "not_covered": [
             *([_PUBLIC_ROWS] if public_validation else []),
-            single.SPLIT,
-            "the numbers of training and validation rows, and the set of labels",
+            single.split_terms(recipe),
+            "the numbers of training and validation rows, the set of labels, and which warnings apply",
             "any other sweep or model on these rows, this config's included: their ε and δ add to these",
             single.FACTORIES,
             "attacks on timing, or on floating-point arithmetic: the proof is for real numbers",
@@ -57,7 +60,7 @@ def statement_text(facts: dict[str, Any]) -> str:
         "This model, its config, its score and the search that chose it are together "
         f"(ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially private with respect "
         f"to {facts['unit']}.",
-        *facts["warnings"],
+        *single.warning_lines(facts),
         "",
         f"Search: the best of a hidden, geometric number of independent runs, with mean "
         f"{search['mean_runs']:,} (Papernot and Steinke 2022).",

@@ -1,22 +1,28 @@
 """The privacy statement of a model, with all that dp-accounting needs to work its ε out again."""
 
 import json
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
 from trainables.accounting.accountant import epsilons, sensitivity_bins
 from trainables.accounting.plan import Plan
 from trainables.config.run import RunConfig
-from tuner.formatting import counted, delta_warnings, epsilon_text
+from trainables.config.task import Task
+from tuner.formatting import counted, delta_warnings, epsilon_text, printable
 from tuner.privacy.sweep_cost import EXACT_SCORES, SECRET_SEED, Cost
 
 FORMAT = 1
 # How the two files of a config's statement begin, by which `export` knows that it may replace them.
 PLANNED_OPENINGS = {".json": '{\n  "trained": false,', ".txt": "No model has been trained yet."}
 _LIBRARIES = ("d2p2-tune", "cryptography", "dp-accounting", "numpy", "scipy", "torch")
-SPLIT = (
+_BY_POSITION = (
     "which rows are held out: ε compares training sets that differ in one row, while every other row stays "
     "in its set. Removing a line from a file that is split by position moves other rows between the sets"
+)
+_BY_HASH = (
+    "the shares of the rows that are held out. Given those, a row's set depends on that row alone, so ε "
+    "holds for adding or removing any row of the source that does not fall among the held-out ones"
 )
 FACTORIES = (
     "anything that a factory, or earlier preparation, fitted on the rows, such as a mean or a vocabulary"
@@ -24,8 +30,7 @@ FACTORIES = (
 _NOT_COVERED = (
     "the validation and test rows, and whatever was taken from them, such as scores, scales and categories. "
     "A training row that is among them too has no guarantee",
-    SPLIT,
-    "the number of training rows, and the set of labels",
+    "the number of training rows, the set of labels, and which warnings apply",
     "any other model trained on these rows: its ε and δ add to these",
     FACTORIES,
     "training losses, timings and checkpoints",
@@ -41,6 +46,9 @@ _GUESSABLE = (
     "--seed for a model to release."
 )
 _RECOMPUTABLE = " The JSON form of this statement lets dp-accounting alone recompute ε."
+_UNBOUNDED_TUNING = (
+    "The sweep that chose this config ran on the same rows and has no ε, so the total has none."
+)
 _CHOICE = "the choice of this config, if it was tuned on the same rows"
 _SAME_ROWS = (
     "It holds only if the sweep has not run again since the config was exported, and it leaves out any other "
@@ -57,9 +65,17 @@ _TUNED = {
 
 
 def statement(
-    config: RunConfig, plan: Plan, *, seed: int | None = None, tuning: dict[str, Any] | None = None
+    config: RunConfig,
+    plan: Plan,
+    *,
+    seed: int | None = None,
+    tuning: dict[str, Any] | None = None,
+    caveats: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Of a trained model. `tuning` has `rows` and, if they are the same as the sweep's, its `Cost`."""
+    """Of a trained model. `tuning` has `rows` and, if they are the same as the sweep's, its `Cost`.
+
+    `caveats` are the data's own reasons to read ε with care.
+    """
     private, tuning = config.private, tuning or {"rows": "unknown"}
     unbounded = {"epsilon": None, "epsilon_nominal": None}
     values, probabilities, tail = sensitivity_bins(plan, config.delta)
@@ -71,12 +87,21 @@ def statement(
     }
     spent = {**(epsilons(plan, config.epochs, config.delta) if private else unbounded), "delta": config.delta}
     warnings = [_GUESSABLE] if seed is not None and seed < SECRET_SEED else []
+    total = with_tuning(spent | {"tuning": tuning})
+    warnings += [*caveats, *delta_warnings(config.delta, plan.n)]
+    if total:
+        cost = Cost.model_validate(tuning)
+        warnings += [*cost.warnings, *cost.caveats]
+        if config.delta * plan.n < 1:
+            warnings += delta_warnings(total["delta"], plan.n)
+    elif tuning["rows"] == "same" and private:
+        warnings.append(_UNBOUNDED_TUNING)
     return {
         "trained": True,
         "format": FORMAT,
         **spent,
-        "with_tuning": with_tuning(spent | {"tuning": tuning}),
-        "warnings": [*warnings, *delta_warnings(config.delta, plan.n)],
+        "with_tuning": total,
+        "warnings": list(dict.fromkeys(warnings)),
         "unit": "one training row, added or removed",
         "method": config.method,
         "n": plan.n,
@@ -89,10 +114,16 @@ def statement(
         "accountant": "privacy-loss distributions",
         "seeded": seed is not None,
         "tuning": tuning,
-        "not_covered": [*_NOT_COVERED, _CHOICE],
+        "not_covered": [*_NOT_COVERED, split_terms(config), _CHOICE],
         "versions": {name: version(name) for name in _LIBRARIES},
         "sensitivity": bins if private else None,
     }
+
+
+def split_terms(config: RunConfig) -> str:
+    """What ε leaves out about the choice of the held-out rows."""
+    hashed = isinstance(config, Task) and config.dataset.split_rows is not None
+    return _BY_HASH if hashed else _BY_POSITION
 
 
 def with_tuning(facts: dict[str, Any]) -> dict[str, float] | None:
@@ -115,6 +146,10 @@ def total_line(facts: dict[str, Any]) -> str:
     return "That leaves out any cost of choosing the config: see Tuning in the statement."
 
 
+def warning_lines(facts: dict[str, Any]) -> list[str]:
+    return [f"Warning: {printable(warning)}" for warning in facts["warnings"]]
+
+
 def statement_json(facts: dict[str, Any]) -> str:
     return json.dumps(facts, indent=2, ensure_ascii=True, allow_nan=False) + "\n"
 
@@ -133,7 +168,7 @@ def statement_text(facts: dict[str, Any]) -> str:
         f"{subject} (ε = {epsilon_text(facts['epsilon'])}, δ = {facts['delta']:g})-differentially private "
         f"with respect to {facts['unit']}.",
         total_line(facts),
-        *facts["warnings"],
+        *warning_lines(facts),
         "",
         f"Training: {facts['method']} on {facts['n']:,} rows, for {counted(len(sigmas), 'epoch')} of "
         f"{counted(facts['steps_per_epoch'], 'step')}.",

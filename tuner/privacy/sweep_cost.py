@@ -9,11 +9,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from search_spaces.sweep_file import MODEL_PREFIX
 from trainables.accounting.plan import Plan
 from trainables.config.run import DEFAULTS, METHODS, Delta, RunConfig, noise_decay
-from tuner.formatting import counted, epsilon_text, in_words, printable
+from tuner.formatting import counted, delta_warnings, epsilon_text, in_words, printable
 from tuner.storage.history import History, Trial
 from tuner.storage.manifest import Manifest
 
-# A trial's own seed has 56 bits, so a sweep's seed gains nothing from more.
+# A trial takes 56 bits from a seed that was given, so that seed gains nothing from more.
 SECRET_SEED = 2**56
 CONDITIONS = (
     "The number of runs, and every other run, stay hidden. Whoever timed the search, or can see when "
@@ -54,6 +54,7 @@ class Cost(BaseModel):
     guessable_seed: bool = False
     unfinished: bool = False
     terms: tuple[str, ...] = ()  # a private search's conditions, which are not those of composition
+    caveats: tuple[str, ...] = ()  # what weakens every ε on these rows
 
     @property
     def headline(self) -> str:
@@ -74,10 +75,11 @@ class Cost(BaseModel):
     @property
     def conditions(self) -> list[str]:
         if self.epsilon is None or self.search == "private":
-            return list(self.terms)
+            return [*self.caveats, *self.terms]
         found = [
             "It covers what the validation and test scores, and the choice among them, reveal of the "
-            "training rows. It never covers train_loss, timings or errors."
+            "training rows. It never covers train_loss, timings or errors.",
+            *self.caveats,
         ]
         if self.adaptive:
             found.append(
@@ -95,20 +97,36 @@ class Cost(BaseModel):
                 "not a proven guarantee."
             )
         found.append(
-            "The trials' noise came from a `seed` that can be guessed (it is 0 by default), and against "
-            "anyone who knows it there is no guarantee. A secret seed needs 20 random digits or more."
+            "The trials' noise came from a `seed` that can be guessed, and against anyone who knows it there "
+            "is no guarantee. Leave `seed` out to have a secret one drawn."
             if self.guessable_seed
-            else "It holds only while the sweep's `seed`, which is in sweep.json, is random, stays secret "
-            "and is used for no other sweep."
+            else "It holds only while the sweep's seed is random, stays secret and is used for no other "
+            "sweep. A seed that was drawn is in owner-only/, and one that was given is in sweep.json."
         )
         return found
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why a total that includes this cost is not a guarantee. Empty if it is one."""
+        reasons = {
+            "the sweep adapted to its results": bool(self.adaptive),
+            "the sweep's seed can be guessed": self.guessable_seed,
+            "it leaves out the sweep that gave the warm start": "warm_start" in self.adaptive,
+            "an epoch was trained twice, perhaps with the same noise": self.retraced,
+            "the sweep had not ended, and its later epochs are not counted": self.unfinished,
+        }
+        return [
+            f"The total with tuning is not a proven guarantee: {reason}."
+            for reason, holds in reasons.items()
+            if holds
+        ]
 
     def text(self) -> str:
         return printable("\n".join([self.headline, *(f"- {condition}" for condition in self.conditions)]))
 
     def described(self) -> dict[str, Any]:
         """For JSON. A private search has no count of runs to give."""
-        figures = {"search", "epsilon", "delta", "terms"} if self.search == "private" else None
+        figures = {"search", "epsilon", "delta", "terms", "caveats"} if self.search == "private" else None
         return self.model_dump(mode="json", include=figures) | {"conditions": self.conditions}
 
 
@@ -116,10 +134,11 @@ def cost_of(manifest: Manifest, history: History) -> Cost:
     from trainables.accounting.composition import Span, composed  # SciPy is slow to import
 
     sweep, trials = manifest.sweep, history.trials.values()
+    caveats = (*manifest.facts.caveats, *delta_warnings(sweep.delta, manifest.facts.n))
     if sweep.search == "private":
         # The ε of the released row or, while there is none, the budget.
         spent = history.trials[0].rows[0].epsilon if history.trials else sweep.window[1]
-        return Cost(search="private", epsilon=spent, delta=sweep.delta, terms=CONDITIONS)
+        return Cost(search="private", epsilon=spent, delta=sweep.delta, terms=CONDITIONS, caveats=caveats)
     ran = [(trial, _epochs_run(trial)) for trial in trials if trial.rows]
     cost = Cost(
         search=sweep.search,
@@ -129,7 +148,8 @@ def cost_of(manifest: Manifest, history: History) -> Cost:
         sgd=any(not METHODS[trial.params["method"]].private for trial in trials),
         adaptive=tuple(_adaptations(manifest, history)),
         retraced=any(trial.retraced for trial in trials),
-        guessable_seed=sweep.seed < SECRET_SEED,
+        guessable_seed=sweep.seed is not None and sweep.seed < SECRET_SEED,
+        caveats=caveats,
         unfinished=history.stopped in (None, "interrupted"),
     )
     if cost.sgd or any(trial.sigma is None for trial, _ in ran):

@@ -7,7 +7,7 @@ import pandas as pd
 import yaml
 from pydantic import Field, JsonValue
 
-from search_spaces.sweep_file import FORMAT, Format
+from search_spaces.sweep_file import Versioned
 from trainables.config.recipe import Recipe
 from trainables.config.run import effective
 from trainables.problems.metrics import METRICS
@@ -19,8 +19,7 @@ from tuner.results.records import Records
 from tuner.storage.manifest import Manifest
 
 
-class ExportedConfig(Recipe):
-    format: Format = FORMAT
+class ExportedConfig(Recipe, Versioned):
     expect: dict[str, JsonValue] = Field(default_factory=dict)  # it never changes what is trained
 
 
@@ -33,7 +32,7 @@ def config_of(records: Records, offer: pd.Series) -> str:
     task = recipe.task().model_dump(mode="json", exclude_defaults=True)
     speed = recipe.speed.model_dump(mode="json", exclude_defaults=True)
     config = {
-        "format": FORMAT,
+        "format": manifest.sweep.format,
         **task,
         **settings,
         "speed": speed or None,
@@ -55,7 +54,7 @@ def planned_statement(records: Records, offer: pd.Series) -> dict[str, Any]:
     recipe = manifest.recipe(trial.params, int(offer["epoch"]))
     plan, layers_known = plan_of(manifest, trial)
     origin = Provenance.of({"n": plan.n, "tuning": _tuning(manifest, records.cost)})
-    facts = statement(recipe, plan, tuning=origin.tuning(recipe, plan.n))
+    facts = statement(recipe, plan, tuning=origin.tuning(recipe, plan.n), caveats=manifest.facts.caveats)
     if not layers_known:
         # Only the worker that built the model knew its layers, so its figure stands.
         facts |= {"epsilon": float(offer["epsilon"]), "projection_dimensions": None, "sensitivity": None}

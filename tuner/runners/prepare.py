@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -12,7 +12,9 @@ from search_spaces.entries import Choice
 from search_spaces.space import Space, ends, split
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
+from trainables.config.task import Task
 from trainables.datasets.overlap import find_overlap
+from trainables.datasets.splits import BY_POSITION
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint
@@ -20,6 +22,8 @@ from trainables.models.evaluation import evaluate
 from trainables.rows import TensorRows
 from tuner.formatting import delta_warnings
 from tuner.storage.manifest import Facts, Manifest
+
+T = TypeVar("T", bound=Task)
 
 _LIBRARIES = ("d2p2-tune", "numpy", "opacus", "optuna", "ray", "scipy", "torch")
 
@@ -45,15 +49,39 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
         model=model_title(sweep, data),
         fingerprint=data.fingerprint,
         model_fingerprint=source_fingerprint(sweep),
+        caveats=list(data.caveats),
     )
     space = Space.of(sweep, document, n, facts.d)
     manifest = Manifest(sweep, space, facts, {name: version(name) for name in _LIBRARIES})
     unused = [name for name in sweep.space.given() if name not in space.entries]
     warnings = [*data.warnings, *delta_warnings(sweep.delta, n)]
+    warnings += format_warnings(sweep, data)
     if overlap.copy:
         warnings.append(f"{overlap.copy} `d2p2 train` will refuse this sweep's configs.")
     warnings += [f"space.{name} has no effect with these methods and clipping rules." for name in unused]
     return Prepared(manifest, data, tuple(warnings))
+
+
+def with_split(task: T, data: datasets.Data) -> T:
+    """The task with its split pinned, so that a row more or less moves no other row between the sets."""
+    return task.model_copy(
+        update={"dataset": task.dataset.model_copy(update={"split_rows": data.split_rows})}
+    )
+
+
+def format_warnings(task: Task, data: datasets.Data) -> list[str]:
+    """What the user can do about a split by position, and about the first format's other defaults."""
+    if task.dataset.name:
+        return []
+    found = [BY_POSITION] if BY_POSITION in data.caveats else []
+    if task.dataset.split_key is None:
+        found.append(
+            "Format 1 splits rows by position, and may save the values of single held-out rows with the "
+            "model. To mend both, start a new sweep, or train with --set format=2."
+        )
+    elif found:
+        found[0] += " The factory's rows differ each time that they are read: have it return its own sets."
+    return found
 
 
 def _model_arguments(sweep: SweepFile) -> Iterator[dict[str, Any]]:

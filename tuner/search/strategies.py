@@ -43,7 +43,8 @@ class Search:
         return self._grid if self._sweep.search == "grid" else self._unused(number)
 
     def _unused(self, number: int) -> Iterator[Params]:
-        rng = np.random.default_rng([self._sweep.seed, number])
+        # Configs are shown, so they must not come from a secret seed.
+        rng = np.random.default_rng([self._sweep.seed or 0, number])
         if self._sweep.search == "random":
             points = _unguided(self._space, rng)
         else:

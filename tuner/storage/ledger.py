@@ -19,9 +19,9 @@ _BLOCK = 2**17
 Event = dict[str, Any]
 
 
-def check_format(version: Any, path: Path) -> None:
-    if not isinstance(version, int) or version > FORMAT:
-        raise UserError(f"{path} is in format {version}, and this version reads {FORMAT}. Upgrade d2p2-tune.")
+def check_format(version: Any, path: Path, newest: int = FORMAT) -> None:
+    if not isinstance(version, int) or version > newest:
+        raise UserError(f"{path} is in format {version}, and this version reads {newest}. Upgrade d2p2-tune.")
 
 
 class Reader:

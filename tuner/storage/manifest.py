@@ -1,16 +1,16 @@
 """A sweep as it was resolved against its data: the `sweep.json` beside the ledger."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from search_spaces.space import Params, Space, split
-from search_spaces.sweep_file import DEFAULT_TRIALS, SweepFile
+from search_spaces.sweep_file import DEFAULT_TRIALS, FORMAT, SweepFile
 from trainables.config.recipe import Recipe
 from trainables.errors import UserError
 from tuner.storage.files import write_whole
-from tuner.storage.ledger import FORMAT, check_format
+from tuner.storage.ledger import check_format
 
 FILE = "sweep.json"
 # With only `time_limit` or `patience` to end it, a sweep still has this many trials at most.
@@ -27,6 +27,7 @@ class Facts:
     model: str
     fingerprint: str  # of the rows
     model_fingerprint: str | None  # of the factory's source file
+    caveats: list[str] = field(default_factory=list)  # what weakens every ε on these rows
 
     @property
     def d(self) -> int:
@@ -61,7 +62,7 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         stored = {
-            "format": FORMAT,
+            "format": self.sweep.format,
             "sweep": self.sweep.written(),
             "space": self.space.written(),
             "facts": asdict(self.facts),
@@ -78,7 +79,7 @@ class Manifest:
             )
         try:
             stored: dict[str, Any] = json.loads(path.read_bytes())
-            check_format(stored["format"], path)
+            check_format(stored["format"], path, FORMAT)
             sweep = SweepFile.model_validate(stored["sweep"])
             return cls(
                 sweep, Space.from_written(stored["space"]), Facts(**stored["facts"]), stored["versions"]

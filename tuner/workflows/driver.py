@@ -11,6 +11,7 @@ from pathlib import Path
 from search_spaces.document import Document
 from search_spaces.sources import Source, open_sweep
 from search_spaces.sweep_file import SweepFile
+from trainables.config.task import MIN_COUNT, SPLIT_KEY
 from trainables.errors import UserError
 from tuner.cluster.checkpoints import Checkpoints
 from tuner.cluster.options import ClusterOptions
@@ -23,7 +24,7 @@ from tuner.runners.tune.attempts import Attempts
 from tuner.runners.tune.controller import Controller
 from tuner.search.strategies import lessons
 from tuner.storage import folder as folders
-from tuner.storage import ledger, manifest
+from tuner.storage import ledger, manifest, secret_seed
 from tuner.storage.manifest import Manifest
 from tuner.sweep import Sweep
 
@@ -91,13 +92,15 @@ def run_document(
     began = time.time()
     sweep = document.validate(SweepFile)
     folder = Path(out).expanduser() if out else Path("runs", folder_name(sweep))
+    if sweep.format > 1 and _holds_format_1(folder):
+        sweep = _in_format_1(sweep)
     delivered = sweep.relocated(options.delivery())
     with progress.waiting("Loading the data and checking the model"):
-        from tuner.runners.prepare import prepare  # a mistyped key need not wait for torch's import
+        from tuner.runners.prepare import prepare, with_split  # a mistyped key need not wait for torch
 
         prepared = prepare(delivered, document)
     # The folder keeps the paths that the user wrote, which hold on the machine that it will be fetched to.
-    wanted = replace(prepared.manifest, sweep=sweep)
+    wanted = replace(prepared.manifest, sweep=with_split(sweep, prepared.data))
     if sweep.search == "private":
         from tuner.runners.private.search import run_private  # imports torch and Ray
 
@@ -125,6 +128,21 @@ def folder_name(sweep: SweepFile) -> str:
     return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:100] or "sweep"
 
 
+def _holds_format_1(folder: Path) -> bool:
+    """Whether the folder has results of the first format, whose defaults a resumed sweep must keep."""
+    if not (folder / manifest.FILE).is_file() or Manifest.read(folder).sweep.format > 1:
+        return False
+    return any(trial.rows for trial in Records(folder).history.trials.values())
+
+
+def _in_format_1(sweep: SweepFile) -> SweepFile:
+    defaults = {"split_key": SPLIT_KEY, "min_count": MIN_COUNT}
+    unset = {key: None for key, default in defaults.items() if getattr(sweep.dataset, key) == default}
+    return sweep.model_copy(update={"format": 1, "dataset": sweep.dataset.model_copy(update=unset)}).resolved(
+        Path()
+    )
+
+
 def _open_or_create(folder: Path, wanted: Manifest) -> Records:
     if (folder / manifest.FILE).exists():
         records = Records(folder)
@@ -135,6 +153,7 @@ def _open_or_create(folder: Path, wanted: Manifest) -> Records:
         # Not one epoch finished, so there is nothing to lose, and whatever was wrong may be fixed now.
         (folder / ledger.FILE).unlink(missing_ok=True)
         shutil.rmtree(folder / folders.CHECKPOINTS, ignore_errors=True)
+    (folder / secret_seed.FILE).unlink(missing_ok=True)  # a new sweep never reuses another's noise
     wanted.write(folder)
     return Records(folder)
 
@@ -149,7 +168,8 @@ def _controller(
         earlier = Records(warm_start)
         taught = lessons(earlier.manifest, earlier.history)
         history.apply(writer.append({"event": "warm_start", "lessons": taught}))
-    return Controller(records.manifest, history, writer.append)
+    secret = secret_seed.kept_in(records.folder) if records.manifest.sweep.seed is None else None
+    return Controller(records.manifest, history, writer.append, secret=secret)
 
 
 def _drive(controller: Controller, folder: Path, options: ClusterOptions, progress: Progress) -> None:

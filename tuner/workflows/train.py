@@ -17,6 +17,7 @@ from tuner.formatting import delta_warnings, epsilon_text, score_text
 from tuner.privacy.provenance import Provenance
 from tuner.privacy.statement import statement, statement_text
 from tuner.reports.model_folder import FILES, write_model
+from tuner.runners.prepare import format_warnings, with_split
 
 
 def train_and_save(
@@ -34,12 +35,17 @@ def train_and_save(
         if recipe.private and overlap.copy:
             raise UserError(overlap.copy)
         data = overlap.noted(data).to(device)
-        n = len(data.train)
+        n, recipe = len(data.train), with_split(recipe, data)
         try:
             run = Run(recipe, data, device, seed=seed)
         except UserError as error:
             raise UserError(f"{error}{_remedy(recipe, n, origin, str(error))}") from None
-    for warning in (*data.warnings, *delta_warnings(recipe.delta, n), *origin.warnings(recipe, n)):
+    for warning in (
+        *data.warnings,
+        *format_warnings(recipe, data),
+        *delta_warnings(recipe.delta, n),
+        *origin.warnings(recipe, n),
+    ):
         progress.warn(warning)
     is_new = not out.exists()
     out.mkdir(parents=True, exist_ok=True)
@@ -59,8 +65,13 @@ def train_and_save(
         {k: v for k, v in row.items() if k in ("epoch", "epsilon") or k.startswith("val_")}
         for row in run.rows
     ]
-    privacy = statement(recipe, run.trainer.plan, seed=seed, tuning=origin.tuning(recipe, n))
-    figures = {key: privacy[key] for key in ("epsilon", "epsilon_nominal", "delta", "with_tuning", "method")}
+    privacy = statement(
+        recipe, run.trainer.plan, seed=seed, tuning=origin.tuning(recipe, n), caveats=data.caveats
+    )
+    figures = {
+        key: privacy[key]
+        for key in ("epsilon", "epsilon_nominal", "delta", "with_tuning", "warnings", "method")
+    }
     figures |= {"sigma": run.trainer.sigma, "epochs": recipe.epochs}
     figures |= {key: value for key, value in epochs[-1].items() if key.startswith("val_")} | run.test_scores()
     if is_new:

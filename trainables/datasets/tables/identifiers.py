@@ -12,6 +12,10 @@ NAME = re.compile(
     rf"\b(id|uid|uuid|guid|identifier|ssn|mrn|e ?mail|({OWNERS}) ?(id|no|nr|nbr|num|number|key|code))\b"
     rf"|^(index|key|unnamed 0|index level 0|row ?names?|{OWNERS})$"
 )
+NOT_PER_PERSON = (
+    "Identifiers repeat in this table. ε is per row, not per person: someone with several rows has less "
+    "protection than it states."
+)
 
 
 def is_identifier_name(name: str) -> bool:

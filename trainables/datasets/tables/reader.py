@@ -13,7 +13,7 @@ from trainables.datasets.files import existing
 from trainables.datasets.labels import Labels, find_classes
 from trainables.datasets.spelling import Vocabulary, fold
 from trainables.datasets.splits import COMMON_KEYS, split
-from trainables.datasets.tables import identifiers
+from trainables.datasets.tables import hashes, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.delimited import read_delimited
 from trainables.datasets.tables.inference import Inferred, infer
@@ -63,7 +63,9 @@ def read_table(task: Task, path: Path) -> Reading:
         if file:
             sheets[key], labels[key] = _labelled(_open(file, spec, [spec.label], 2), spec, warnings)
     main = sheets["train"]
-    chosen = split(task, len(main), has_val="val" in sheets, has_test="test" in sheets)
+    chosen = split(
+        task, len(main), lambda: hashes.of_sheet(main), has_val="val" in sheets, has_test="test" in sheets
+    )
 
     label, ignored = main.name(spec.label), [main.name(name) for name in spec.ignore]
     names = [name for name in main.cells if name != label and name not in ignored]
@@ -76,10 +78,12 @@ def read_table(task: Task, path: Path) -> Reading:
     inferred = infer(validation, names, spec)
     layout = inferred.layout
     warnings += inferred.warnings
+    repeats: list[str] = []
     for name in main.cells:
         is_ignored_identifier = name in ignored and identifiers.is_identifier_name(name)
         if inferred.types.get(name) == "identifier" or is_ignored_identifier:
-            warnings += identifiers.repeats_warning(main, name, layout.missing)
+            repeats += identifiers.repeats_warning(main, name, layout.missing)
+    warnings += repeats
 
     classes = spec.classes
     if classes is None:
@@ -98,6 +102,8 @@ def read_table(task: Task, path: Path) -> Reading:
         columns=_described(main, label, inferred),
         warnings=tuple(warnings),
         classes_found=not spec.classes,
+        caveats=(*chosen.caveats, identifiers.NOT_PER_PERSON) if repeats else chosen.caveats,
+        split_rows=chosen.round_rows,
     )
 
 

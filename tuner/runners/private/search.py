@@ -42,7 +42,7 @@ def run_private(prepared: Prepared, folder: Path, options: ClusterOptions, progr
     for warning in prepared.warnings:
         if warning not in prepared.data.warnings:
             progress.warn(warning)
-    if "seed" in sweep.model_fields_set:
+    if sweep.seed is not None:
         progress.warn("A private search is never seeded, so `seed` has no effect.")
     with terminable(), locked(folder):
         if folders.is_done(folder, wanted):
@@ -101,10 +101,13 @@ def _release(
     sweep, plan = manifest.sweep, best.plan
     assert plan is not None
     recipe = manifest.recipe(best.params | {"sigma": plan.sigma}, sweep.epochs)
-    privacy = statement(recipe, plan, budget, public_validation=bool(sweep.public_validation))
+    privacy = statement(
+        recipe, plan, budget, public_validation=bool(sweep.public_validation), caveats=data.caveats
+    )
     figures = {"epsilon": privacy["epsilon"], "sigma": plan.sigma}
     figures |= {f"val_{name}": score for name, score in best.scores.items()}
     metrics = {"delta": sweep.delta, "method": recipe.method, "epochs": sweep.epochs} | figures
+    metrics["warnings"] = privacy["warnings"]
     with torch.random.fork_rng(devices=[]):
         model = build_model(recipe.relocated(delivery), data)
     model.load_state_dict(safetensors.torch.load(best.weights))

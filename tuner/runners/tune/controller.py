@@ -16,6 +16,7 @@ from trainables.config.recipe import Recipe
 from tuner.search.confirmation import repeats_due
 from tuner.search.staircase import Staircase, window_grid
 from tuner.search.strategies import Search
+from tuner.storage import secret_seed
 from tuner.storage.history import History, Trial
 from tuner.storage.ledger import Event
 from tuner.storage.manifest import Manifest
@@ -36,8 +37,15 @@ class Controller:
     """The logic of a sweep, with no Ray in it. A runner calls `next`, then `report` or `lost`."""
 
     def __init__(
-        self, manifest: Manifest, history: History, write: Callable[[Event], Event], workers: int = 1
+        self,
+        manifest: Manifest,
+        history: History,
+        write: Callable[[Event], Event],
+        workers: int = 1,
+        secret: str | None = None,
     ) -> None:
+        """`secret` seeds the trials of a sweep that has no `seed`."""
+        self._secret = secret or secret_seed.draw()
         self.manifest, self.history, self._write, self.workers = manifest, history, write, workers
         self._sweep, self._most_trials = manifest.sweep, manifest.trials
         self._search = Search(manifest, history)
@@ -82,9 +90,13 @@ class Controller:
 
     def options(self, trial: Trial) -> dict[str, Any]:
         """The keyword arguments of the trial's `Run`."""
-        digest = hashlib.sha256(f"{self._sweep.seed} {trial.number}".encode()).digest()
+        given = self._sweep.seed
+        digest = hashlib.sha256(
+            f"{self._secret if given is None else given} {trial.number}".encode()
+        ).digest()
         return {
-            "seed": int.from_bytes(digest[:7], "big"),
+            # A given seed keeps the 56 bits that its stored results came from.
+            "seed": int.from_bytes(digest if given is None else digest[:7], "big"),
             "max_epsilon": self._sweep.max_epsilon,
             "score_test": trial.repeat_of is not None,
         }
