@@ -21,7 +21,7 @@ _TYPE_ALIASES = {"numeric": "number", "categorical": "category", "id": "identifi
 _METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in metric.aliases}
 _ALWAYS_ALLOWED = {"name", "path", "factory", "train_rows", "split_key", "split_rows", "min_count"}
 SPLIT_KEY = "d2p2"
-MIN_COUNT = 10
+MIN_COUNT = 5
 
 Move = Callable[[Path], Path]
 

@@ -7,6 +7,8 @@ import torch
 
 from trainables.config.schema import Record
 from trainables.config.task import Task
+from trainables.datasets.sharing import Sharing, rounded
+from trainables.datasets.spelling import listed
 from trainables.datasets.storage import ScaledRows
 from trainables.errors import UserError
 from trainables.rows import TensorRows
@@ -14,6 +16,7 @@ from trainables.rows import TensorRows
 REACH = 5.0  # Scaled values are clipped to this many standard deviations.
 LARGEST = 1e30  # Unscaled values are clipped to this, which float32 can hold.
 SMALLEST_PIXEL_STD = 0.02  # A nearly constant channel is not blown up.
+USUAL_PIXEL_SCALE = (0.5, 0.25)  # the mean and std where too few images are held out
 SMALLEST_IMAGE = 8  # A smaller square is taken for a matrix of numbers.
 VALUES_AT_ONCE = 2**22  # Scaling makes a float64 copy of this many.
 
@@ -30,15 +33,19 @@ class Numbers(Record):
     std: tuple[float, ...] = (1.0,)
     reach: float = LARGEST
 
-    def scaled(self, task: Task, validation: np.ndarray) -> Self:
-        """With the declared mean and std, or else those of the validation rows."""
+    def scaled(self, task: Task, held_out: np.ndarray, warnings: list[str]) -> Self:
+        """With the declared mean and std, or else those of the held-out rows."""
         mean, std = task.dataset.mean, task.dataset.std
         is_image = len(self.shape) == 3
         if mean is None or std is None:
             if task.features:
                 return self
-            columns = np.moveaxis(validation, 1 if is_image else -1, 0)
-            mean, std = zip(*(mean_and_std(column.ravel()) for column in columns), strict=True)
+            columns = np.moveaxis(held_out, 1 if is_image else -1, 0)
+            if sharing := Sharing.of(task.dataset):
+                scales = _shared_scales(columns, sharing, warnings)
+            else:
+                scales = [mean_and_std(column.ravel()) for column in columns]
+            mean, std = zip(*scales, strict=True)
         _check_scale_length(mean, std, self.shape[0 if is_image else -1], "channel" if is_image else "column")
         return self.model_copy(update={"mean": mean, "std": std, "reach": REACH})
 
@@ -66,20 +73,25 @@ class Pixels(Record):
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
 
-    def scaled(self, task: Task, validation: np.ndarray) -> Self:
-        """With the declared mean and std, or else those of each channel of the validation images."""
+    def scaled(self, task: Task, held_out: np.ndarray, warnings: list[str]) -> Self:
+        """With the declared mean and std, or else those of each channel of the held-out images."""
         mean, std = task.dataset.mean, task.dataset.std
         if mean is None or std is None:
             if task.features:
                 return self
-            levels = np.arange(256) / self.maximum
-            channels = validation.swapaxes(0, 1)
-            counts = [sum(np.bincount(x.ravel(), minlength=256) for x in channel) for channel in channels]
-            mean = tuple(float(np.average(levels, weights=count)) for count in counts)
-            std = tuple(
-                max(float(np.average((levels - centre) ** 2, weights=count)) ** 0.5, SMALLEST_PIXEL_STD)
-                for centre, count in zip(mean, counts, strict=True)
-            )
+            levels, sharing = np.arange(256) / self.maximum, Sharing.of(task.dataset)
+            channels = held_out.swapaxes(0, 1)
+            if sharing is None:
+                scales = [_exact_pixel_scale(channel, levels) for channel in channels]
+            elif sharing.has_spread(np.ones(len(held_out), dtype=bool)):
+                scales = [_shared_pixel_scale(channel, levels, sharing) for channel in channels]
+            else:
+                scales = [USUAL_PIXEL_SCALE] * len(channels)
+                warnings.append(
+                    "Too few images are held out to take a scale from them, so a usual one is used. "
+                    "To choose, set dataset.mean and dataset.std."
+                )
+            mean, std = zip(*scales, strict=True)
         _check_scale_length(mean, std, self.shape[0], "channel")
         return self.model_copy(update={"mean": mean, "std": std})
 
@@ -124,6 +136,36 @@ def mean_and_std(values: np.ndarray) -> tuple[float, float]:
         if candidate[0] < candidate[-1]:
             return float(candidate.mean()), float(candidate.std())
     return float(values[0]), max(abs(float(values[0])), 1.0)
+
+
+def _shared_scales(columns: np.ndarray, sharing: Sharing, warnings: list[str]) -> list[tuple[float, float]]:
+    scales, rough = [], []
+    for position, column in enumerate(columns):
+        values = column.astype(np.float64).clip(-LARGEST, LARGEST).reshape(len(column), -1)
+        scales.append(sharing.scale(values) or (0.0, 1.0))
+        if not sharing.has_spread(~np.isnan(values).all(axis=1)):
+            rough.append(str(position))
+    if rough:
+        warnings.append(
+            f"Too few held-out rows have a value in the column or channel {listed(rough)} to take a scale "
+            "from them, so it is rough. Set dataset.mean and dataset.std, or raise `validation`."
+        )
+    return scales
+
+
+def _exact_pixel_scale(images: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
+    counts = sum(np.bincount(image.ravel(), minlength=256) for image in images)
+    mean = float(np.average(levels, weights=counts))
+    return mean, max(float(np.average((levels - mean) ** 2, weights=counts)) ** 0.5, SMALLEST_PIXEL_STD)
+
+
+def _shared_pixel_scale(images: np.ndarray, levels: np.ndarray, sharing: Sharing) -> tuple[float, float]:
+    """From each image's own mean and variance, with the extreme ones clipped."""
+    shares = np.stack([np.bincount(image.ravel(), minlength=256) / image.size for image in images])
+    means = shares @ levels
+    variances = (shares @ levels**2 - means**2).clip(0)
+    means, variances = sharing.clipped(means), sharing.clipped(variances)
+    return rounded(float(means.mean()), max(float(variances.mean() + means.var()) ** 0.5, SMALLEST_PIXEL_STD))
 
 
 def _check_scale_length(mean: tuple[float, ...], std: tuple[float, ...], count: int, unit: str) -> None:

@@ -13,9 +13,11 @@ from trainables import user_code
 from trainables.config.schema import Record
 from trainables.config.task import Task
 from trainables.datasets import row_hashes
+from trainables.datasets.classes import Classes, choose_classes, leaving_out_others, shared_labels
 from trainables.datasets.data import Reading
 from trainables.datasets.digest import is_repeatable
-from trainables.datasets.labels import array_labels, find_classes
+from trainables.datasets.labels import array_labels
+from trainables.datasets.sharing import Sharing
 from trainables.datasets.splits import SET_NAMES, Split, split
 from trainables.datasets.storage import targets_of
 from trainables.errors import UserError, did_you_mean
@@ -67,20 +69,20 @@ def read_factory(task: Task, reference: str) -> Reading:
     with seeded(torch.device("cpu")):
         result = user_code.call(user_code.find(reference), title, task.dataset.args, {})
     given, names = _sets(title, result)
-    classes = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
-    classes_found = classes is None
+    declared = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
     sets = {key: _rows(f"the {key} set of {title}", value) for key, value in given.items()}
     main = sets["train"]
     chosen = split(
         task, len(main), lambda: _hashes(title, main), has_val="val" in sets, has_test="test" in sets
     )
     held = {key: rows for key, rows in sets.items() if isinstance(rows, TensorRows)}
+    sharing = Sharing.of(task.dataset)
     if len(held) == len(sets):
-        sets, classes, warnings = _in_memory(title, held, chosen, classes)
+        sets, classes = _in_memory(title, held, chosen, declared, sharing)
     else:
-        (sets, classes), warnings = _on_demand(title, sets, chosen, classes), []
+        sets, classes = _on_demand(title, sets, chosen, declared, sharing)
 
-    train, val, test = chosen.apply(sets)
+    train, val, test = classes.sets(chosen, sets)
     samples = [rows.take(torch.tensor([0]))[0][0] for rows in (val, train, test) if rows is not None]
     forms = {(tuple(row.shape), str(row.dtype).removeprefix("torch.")) for row in samples}
     if len(forms) > 1:
@@ -91,11 +93,11 @@ def read_factory(task: Task, reference: str) -> Reading:
         train,
         val,
         test,
-        classes=classes,
+        classes=classes.names,
         preprocessing=Given(shape=shape, dtype=dtype).model_dump(mode="json"),
         columns=({"name": "input", "type": "tensor", "detail": detail},),
-        warnings=tuple(warnings),
-        classes_found=classes_found,
+        warnings=classes.warnings,
+        classes_found=declared is None,
         caveats=chosen.caveats,
         split_rows=chosen.round_rows,
     )
@@ -145,16 +147,17 @@ def _rows(title: str, value: Any) -> Rows:
 
 
 def _in_memory(
-    title: str, sets: dict[str, TensorRows], chosen: Split, classes: tuple[str, ...] | None
-) -> tuple[dict[str, Rows], tuple[str, ...], list[str]]:
+    title: str,
+    sets: dict[str, TensorRows],
+    chosen: Split,
+    declared: tuple[str, ...] | None,
+    sharing: Sharing | None,
+) -> tuple[dict[str, Rows], Classes]:
     labels = {
-        key: array_labels(f"{title}, {key} labels", rows.targets.cpu().numpy(), classes)
+        key: array_labels(f"{title}, {key} labels", rows.targets.cpu().numpy(), declared)
         for key, rows in sets.items()
     }
-    warnings: list[str] = []
-    if classes is None:
-        others = [each for key, each in labels.items() if key != "train"]
-        classes, warnings = find_classes(labels["train"], chosen.pool, others)
+    classes = choose_classes(labels, chosen, declared, sharing)
     checked: dict[str, Rows] = {}
     for key, rows in sets.items():
         inputs = _single_precision(rows.inputs.cpu())
@@ -164,20 +167,38 @@ def _in_memory(
                 f"{title}, {key} inputs[{int(finite.byte().argmin())}] holds NaN or an infinity. "
                 "Replace it with a constant."
             )
-        checked[key] = TensorRows(inputs, torch.from_numpy(labels[key].targets(classes)))
-    return checked, classes, warnings
+        checked[key] = TensorRows(inputs, torch.from_numpy(classes.targets[key]))
+    return checked, classes
 
 
 def _on_demand(
-    title: str, sets: dict[str, Rows], chosen: Split, classes: tuple[str, ...] | None
-) -> tuple[dict[str, Rows], tuple[str, ...]]:
+    title: str,
+    sets: dict[str, Rows],
+    chosen: Split,
+    declared: tuple[str, ...] | None,
+    sharing: Sharing | None,
+) -> tuple[dict[str, Rows], Classes]:
+    """Undeclared classes are numbered up to the highest label that enough held-out rows have."""
+
     def checked(n_classes: int | None) -> dict[str, Rows]:
         return {key: OnDemand(rows, f"the {key} set of {title}", n_classes) for key, rows in sets.items()}
 
-    if classes is None:
-        _, validation, _ = chosen.apply(checked(None))
-        classes = tuple(map(str, range(max(2, int(targets_of(validation).max()) + 1))))
-    return checked(len(classes)), classes
+    if declared is not None:
+        return checked(len(declared)), Classes(declared, {})
+    unchecked = checked(None)
+    if sharing is None:
+        names = _numbered(int(targets_of(chosen.apply(unchecked)[1]).max()))
+        return checked(len(names)), Classes(names, {})
+    labels = {
+        key: array_labels(f"{title}, {key} labels", targets_of(rows).cpu().numpy(), None)
+        for key, rows in unchecked.items()
+    }
+    names = _numbered(max(map(int, shared_labels(labels, chosen, sharing)), default=0))
+    return unchecked, leaving_out_others(labels, names, sharing.min_count)
+
+
+def _numbered(highest: int) -> tuple[str, ...]:
+    return tuple(map(str, range(max(2, highest + 1))))
 
 
 def _single_precision(inputs: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
 from trainables.datasets.images import SUFFIXES, natural_shape, read_image
 from trainables.datasets.labels import Labels
+from trainables.datasets.sharing import inspected_rows
 from trainables.datasets.spelling import listed, tidy
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
@@ -62,20 +63,22 @@ def read_folders(task: Task, root: Path) -> Reading:
         has_test="test" in folders,
     )
     source = "train" if chosen.val is not None else "val" if "val" in folders else "test"
-    held_out = np.arange(len(folders[source].files)) if chosen.val is None else chosen.val
+    inspected = inspected_rows(spec, chosen)
+    held_out = np.arange(len(folders[source].files)) if inspected is None else inspected
 
-    shape = _shape(task, [folders[source].files[index] for index in held_out])
+    warnings: list[str] = []
+    shape = _shape(task, [folders[source].files[index] for index in held_out], warnings)
     pixels = {key: _decoded(root, folder.files, shape) for key, folder in folders.items()}
-    encoder = Pixels(shape=shape).scaled(task, pixels[source][held_out])
+    encoder = Pixels(shape=shape).scaled(task, pixels[source][held_out], warnings)
     rows = {key: encoder.rows(pixels[key], targets[key]) for key in folders}
-    skipped = [file.name for folder in folders.values() for file in folder.skipped]
-    warning = f"Files that are not images in a class's folder are left out: {listed(skipped, 3)}."
+    if skipped := [file.name for folder in folders.values() for file in folder.skipped]:
+        warnings.append(f"Files that are not images in a class's folder are left out: {listed(skipped, 3)}.")
     return Reading(
         *chosen.apply(rows),
         classes=classes,
         preprocessing=encoder.model_dump(mode="json"),
         columns=(encoder.describe(),),
-        warnings=(warning,) if skipped else (),
+        warnings=tuple(warnings),
         caveats=chosen.caveats,
         split_rows=chosen.round_rows,
     )
@@ -139,17 +142,37 @@ def _scan(root: Path) -> Folder:
     return Folder(files, names, Labels(texts, np.array(codes), lambda row: str(files[row])), skipped)
 
 
-def _shape(task: Task, validation: list[Path]) -> tuple[int, int, int]:
-    """What was declared, or else the validation images' most common size, scaled down if it is large."""
+def _shape(task: Task, held_out: list[Path], warnings: list[str]) -> tuple[int, int, int]:
+    """What was declared, or else the held-out images' most common size, scaled down if it is large."""
     size, channels = task.dataset.image_size, task.dataset.channels
     if size and channels:
         return channels, *size
-    shapes = [natural_shape(file) for file in validation[:: math.ceil(len(validation) / INSPECTED_IMAGES)]]
-    height, width = Counter(shape[1:] for shape in shapes).most_common(1)[0][0]
+    shapes = [natural_shape(file) for file in held_out[:: math.ceil(len(held_out) / INSPECTED_IMAGES)]]
     longest = LONGEST_SIDE_FOR_BACKBONE if task.features and task.features.backbone else LONGEST_SIDE
-    factor = min(1, longest / max(height, width))
-    size = size or (max(1, round(height * factor)), max(1, round(width * factor)))
-    return channels or max(shape[0] for shape in shapes), *size
+    min_count = task.dataset.min_count or 1
+    if size is None:
+        size = _shared_size([shape[1:] for shape in shapes], longest, min_count)
+    if size is None:
+        size = (longest, longest)
+        warnings.append(
+            f"Fewer than {min_count} held-out images share a size, so all are made {longest}×{longest}. "
+            "To choose, set dataset.image_size."
+        )
+    counts = Counter(shape[0] for shape in shapes)
+    is_grey = counts[3] < min_count <= counts[1]
+    return channels or (1 if is_grey else 3), *size
+
+
+def _shared_size(sizes: list[tuple[int, int]], longest: int, min_count: int) -> tuple[int, int] | None:
+    """The most common size that, once it is scaled down, `min_count` images have."""
+
+    def scaled_down(height: int, width: int) -> tuple[int, int]:
+        factor = min(1, longest / max(height, width))
+        return max(1, round(height * factor)), max(1, round(width * factor))
+
+    counts = Counter(scaled_down(*size) for size in sizes)
+    candidates = (scaled_down(*size) for size, _ in Counter(sizes).most_common())
+    return next((size for size in candidates if counts[size] >= min_count), None)
 
 
 def _decoded(root: Path, files: list[Path], shape: tuple[int, int, int]) -> np.ndarray:

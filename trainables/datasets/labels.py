@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +26,13 @@ class Labels:
         counts = np.bincount(self.codes if rows is None else self.codes[rows], minlength=len(self.texts))
         return Counter({text: int(count) for text, count in zip(self.texts, counts, strict=True) if count})
 
-    def targets(self, classes: Sequence[str]) -> np.ndarray:
+    def positions(self, classes: Sequence[str]) -> np.ndarray:
+        """Each row's position among the classes, or −1."""
         vocabulary = Vocabulary(classes)
-        targets = np.array([vocabulary.find(text) for text in self.texts], dtype=np.int64)[self.codes]
+        return np.array([vocabulary.find(text) for text in self.texts], dtype=np.int64)[self.codes]
+
+    def targets(self, classes: Sequence[str]) -> np.ndarray:
+        targets = self.positions(classes)
         if (targets < 0).any():
             row = int(targets.argmin())
             raise UserError(
@@ -41,7 +45,7 @@ class Labels:
 def find_classes(
     main: Labels, train: np.ndarray, others: Sequence[Labels]
 ) -> tuple[tuple[str, ...], list[str]]:
-    """The classes, in order, and any warnings. `train` says which rows of `main` are training rows.
+    """The classes and any warnings, with no `min_count`. `train` picks the training rows of `main`.
 
     The set of labels is published with the model. A label that only one training row has would give that
     row away, so it is no class, and `Labels.targets` refuses the row.
@@ -49,27 +53,32 @@ def find_classes(
     in_training = main.counts(train)
     held_out = sum((labels.counts() for labels in others), main.counts() - in_training)
     everywhere, public = spellings(in_training + held_out), spellings(held_out)
-    _check_is_classification(list(everywhere), (in_training + held_out).total())
+    check_labels(everywhere)
     names = {
         key: public[key].most_common(1)[0][0] if key in public else key
         for key, counts in everywhere.items()
         if key in public or counts.total() > 1
     }
-    classes = tuple(sorted(names.values(), key=lambda name: (_number(name), fold(name))))
-    if len(everywhere) < 2:
-        raise UserError(f"Every row has the label {listed(classes)}. A classifier needs two labels or more.")
-    warnings = [
-        f"The labels {listed(counts)} are read as one class. To keep them apart, "
-        "list them in dataset.classes."
-        for counts in everywhere.values()
-        if len(counts) > 1
-    ][:3]
+    warnings = merge_warnings(everywhere)
     if private := [name for key, name in names.items() if key not in public]:
         warnings.append(
             f"Only training rows have the label {listed(private)}. ε does not cover the set of labels, which "
             "is saved with the model. List the possible labels in dataset.classes if that set is sensitive."
         )
-    return classes, warnings
+    return in_order(names.values()), warnings
+
+
+def in_order(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(names, key=lambda name: (_number(name), fold(name))))
+
+
+def merge_warnings(groups: Mapping[str, Counter[str]]) -> list[str]:
+    return [
+        f"The labels {listed(counts)} are read as one class. To keep them apart, "
+        "list them in dataset.classes."
+        for counts in groups.values()
+        if len(counts) > 1
+    ][:3]
 
 
 def _number(text: str) -> float:
@@ -80,7 +89,12 @@ def _number(text: str) -> float:
     return number if math.isfinite(number) else math.inf
 
 
-def _check_is_classification(labels: list[str], n_rows: int) -> None:
+def check_labels(groups: Mapping[str, Counter[str]]) -> None:
+    """Refuse labels that cannot be classes. `groups` are the `spellings` of every row's label."""
+    labels, n_rows = list(groups), sum(counts.total() for counts in groups.values())
+    if len(labels) < 2:
+        names = [counts.most_common(1)[0][0] for counts in groups.values()]
+        raise UserError(f"Every row has the label {listed(names)}. A classifier needs two labels or more.")
     fractional = sum(number % 1 > 0 for number in map(_number, labels))
     if len(labels) > min(MOST_CLASSES, max(20, n_rows // 3)) or fractional > MOST_FRACTIONAL_CLASSES:
         raise UserError(

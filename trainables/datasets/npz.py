@@ -12,9 +12,11 @@ import numpy as np
 from trainables.config.task import DatasetSpec, Task
 from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Numbers, Pixels, channels_first
+from trainables.datasets.classes import choose_classes
 from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
-from trainables.datasets.labels import Labels, array_labels, find_classes
+from trainables.datasets.labels import Labels, array_labels
+from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.spelling import listed
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
@@ -64,15 +66,18 @@ def read_npz(task: Task, path: Path) -> Reading:
             )
     chosen = split(task, len(main.values), main.hashes, has_val="val" in parts, has_test="test" in parts)
     separate = parts.get("val", parts.get("test", main))
-    validation = separate.values if chosen.val is None else main.values[chosen.val]
+    inspected = inspected_rows(spec, chosen)
+    held_out = separate.values if inspected is None else main.values[inspected]
     unscaled = (Pixels if is_pixels else Numbers).model_validate({"shape": main.values.shape[1:]})
-    encoder = unscaled.scaled(task, validation)
-    others = [part.labels for part in parts.values() if part is not main]
-    classes, warnings = (spec.classes, []) if spec.classes else find_classes(main.labels, chosen.pool, others)
-    rows = {key: encoder.rows(part.values, part.labels.targets(classes)) for key, part in parts.items()}
+    warnings: list[str] = []
+    encoder = unscaled.scaled(task, held_out, warnings)
+    labels = {key: part.labels for key, part in parts.items()}
+    classes = choose_classes(labels, chosen, spec.classes, Sharing.of(spec))
+    warnings += classes.warnings
+    rows = {key: encoder.rows(part.values, classes.targets[key]) for key, part in parts.items()}
     return Reading(
-        *chosen.apply(rows),
-        classes=classes,
+        *classes.sets(chosen, rows),
+        classes=classes.names,
         preprocessing=encoder.model_dump(mode="json"),
         columns=(encoder.describe(),),
         warnings=tuple(warnings),

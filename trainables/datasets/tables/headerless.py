@@ -99,7 +99,8 @@ def _numbers(texts: list[str]) -> np.ndarray:
 
 
 def _readable(texts: list[str], kind: str) -> np.ndarray:
-    readable = np.isfinite(Parser("", kind, ()).both(pa.chunked_array([texts], pa.string()))).any(axis=0)
+    first, second = Parser("", kind, ()).both(pa.chunked_array([texts], pa.string()))
+    readable = np.isfinite(first) | np.isfinite(second)
     if kind == "date":
         readable |= np.array([dates.has_short_year(text) for text in texts])
     return readable

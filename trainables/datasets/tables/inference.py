@@ -1,6 +1,6 @@
-"""Infer each column's type, scale and categories from what the user declared and the validation rows.
+"""Infer each column's type, scale and categories from what the user declared and from held-out rows.
 
-No training row is passed to this module.
+No training row is passed to this module. With `dataset.min_count`, only what many rows share is kept.
 """
 
 from collections import Counter
@@ -10,12 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from trainables.config.task import ColumnSpec, DatasetSpec
-from trainables.datasets.arrays import REACH, mean_and_std
+from trainables.datasets.arrays import LARGEST, REACH, mean_and_std
+from trainables.datasets.sharing import Sharing
 from trainables.datasets.spelling import fold, listed, spellings
 from trainables.datasets.tables import dates, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing, is_text, may_contain
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser, settle, usual
 from trainables.datasets.tables.layout import Category, Layout, Quantity
+from trainables.datasets.tables.people import find_people, names_people
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
 
@@ -25,11 +27,16 @@ FEW_VALUES = 20  # A column with no more distinct values than this may be a set 
 
 @dataclass(frozen=True)
 class Inferred:
-    """The result of `infer`. `types` also has the identifiers and empty columns, which the layout omits."""
+    """The result of `infer`.
+
+    `types` also has the identifiers and the empty and sparse columns, which the layout omits.
+    `identifiers` are the columns that may tell whose a row is, ignored ones included.
+    """
 
     layout: Layout
     types: dict[str, str]
     warnings: list[str]
+    identifiers: list[str]
 
 
 def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
@@ -38,9 +45,12 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
     specs = {name: declared.get(validation.name(name)) for name in names}
     warnings: list[str] = []
     types = {
-        name: column.type if column else _infer_type(validation, name, markers, warnings)
+        name: column.type if column else _infer_type(validation, name, markers, spec, warnings)
         for name, column in specs.items()
     }
+    identifying = [name for name in names if types[name] == "identifier"]
+    identifying += [name for name in spec.ignore if identifiers.is_identifier_name(name)]
+    sharing = Sharing.of(spec, find_people([validation], identifying, markers)) if spec.min_count else None
     parsers = {
         name: Parser(name, types[name], markers, column.format if column else None)
         for name, column in specs.items()
@@ -56,7 +66,10 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
         if name in parsers:
             convention = chosen[types[name]] or conventions[name]
             values = parsers[name].read(validation, convention)
-            columns.append(_quantity(parsers[name], convention, values, column))
+            if quantity := _quantity(parsers[name], convention, values, column, sharing, warnings):
+                columns.append(quantity)
+            else:
+                types[name] = "sparse"
             if not column and types[name] == "number" and identifiers.counts_rows(values):
                 warnings.append(
                     f"The column {name!r} only rises, like an identifier. If it is one, "
@@ -64,15 +77,19 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
                 )
         elif types[name] == "category":
             categories = column.categories if column else None
-            categories = categories or _categories(validation, name, markers, warnings)
-            columns.append(Category(name=name, categories=categories))
+            if categories := categories or _categories(validation, name, markers, sharing, warnings):
+                columns.append(Category(name=name, categories=categories))
+            else:
+                types[name] = "sparse"
     if not columns:
         raise UserError(" ".join([f"{validation.title} has no column to learn from.", *warnings]))
     layout = Layout(columns=tuple(columns), missing=markers, delimiter=validation.delimiter)
-    return Inferred(layout, types, warnings)
+    return Inferred(layout, types, warnings, identifying)
 
 
-def _infer_type(validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]) -> str:
+def _infer_type(
+    validation: Sheet, name: str, markers: tuple[str, ...], spec: DatasetSpec, warnings: list[str]
+) -> str:
     cells = validation.column(name)
     parser, has_id_name = Parser(name, "number", markers), identifiers.is_identifier_name(name)
     if not has_id_name and parser.reads_all(cells):
@@ -109,7 +126,7 @@ def _infer_type(validation: Sheet, name: str, markers: tuple[str, ...], warnings
             return "date"
     varied = different > min(FEW_VALUES, total / 2)
     nearly_unique = total >= 10 and different >= 0.9 * total
-    if (has_id_name and varied) or nearly_unique:
+    if (has_id_name and varied) or nearly_unique or (spec.min_count and names_people(name, different)):
         warnings.append(
             f"The column {name!r} looks like an identifier, and is left out. Add it to dataset.ignore, "
             "or declare its type in dataset.columns to use it."
@@ -119,8 +136,14 @@ def _infer_type(validation: Sheet, name: str, markers: tuple[str, ...], warnings
 
 
 def _quantity(
-    parser: Parser, convention: str | None, values: np.ndarray, spec: ColumnSpec | None
-) -> Quantity:
+    parser: Parser,
+    convention: str | None,
+    values: np.ndarray,
+    spec: ColumnSpec | None,
+    sharing: Sharing | None,
+    warnings: list[str],
+) -> Quantity | None:
+    """None if too few rows have a value to give the column a scale."""
     spec = spec or ColumnSpec(type=parser.type)
     if spec.mean is not None and spec.std is not None:
         mean, std = spec.mean, spec.std
@@ -131,8 +154,14 @@ def _quantity(
             f"The column {parser.name!r} is empty in the validation rows, so it has no scale. "
             "Declare its range, raise `validation`, or add it to dataset.ignore."
         )
-    else:
+    elif sharing is None:
         mean, std = mean_and_std(values)
+    elif scale := _shared_scale(parser, values, sharing, warnings):
+        mean, std = scale
+    else:
+        return None
+    absent = np.isnan(values)
+    is_often_absent = sharing.count(absent) >= sharing.min_count if sharing else bool(absent.any())
     low, high = spec.range or (mean - REACH * std, mean + REACH * std)
     return Quantity(
         type="date" if parser.type == "date" else "number",
@@ -142,32 +171,66 @@ def _quantity(
         low=low,
         high=high,
         fill=mean if spec.fill is None else min(max(spec.fill, low), high),
-        flag=spec.fill is None and bool(np.isnan(values).any()),
+        flag=spec.fill is None and is_often_absent,
         convention=convention,
         format=spec.format,
     )
 
 
+def _shared_scale(
+    parser: Parser, values: np.ndarray, sharing: Sharing, warnings: list[str]
+) -> tuple[float, float] | None:
+    scale = sharing.scale(values.clip(-LARGEST, LARGEST))
+    if not sharing.has_spread(~np.isnan(values)):
+        outcome = "its scale is rough" if scale else "it is left out"
+        declare = "Declare its range in dataset.columns, or raise" if parser.type == "number" else "Raise"
+        warnings.append(
+            f"Too few held-out rows, or people, have a value in the column {parser.name!r}, so {outcome}. "
+            f"{declare} `validation`."
+        )
+    return scale
+
+
 def _categories(
-    validation: Sheet, name: str, markers: tuple[str, ...], warnings: list[str]
+    validation: Sheet, name: str, markers: tuple[str, ...], sharing: Sharing | None, warnings: list[str]
 ) -> tuple[str, ...]:
     counts: Counter[str] = Counter()
     texts, codes = distinct(validation.column(name))
+    texts = ["" if is_missing(text, markers) else text for text in texts]
     for text, count in zip(texts, np.bincount(codes).tolist(), strict=True):
-        counts["" if is_missing(text, markers) else text] += count
+        counts[text] += count
     groups = spellings(counts)
     if merged := next((group for group in groups.values() if len(group) > 1), None):
         warnings.append(
             f"In the column {name!r}, {listed(merged)} are read as one category. To keep them apart, "
             "list the categories in dataset.columns."
         )
-    if len(groups) > MOST_CATEGORIES:
+    names = {key: group.most_common(1)[0][0] for key, group in groups.items()}
+    if sharing:
+        shared = sharing.texts(texts, codes)
+        if rare := {names[key]: groups[key].total() for key in names if key not in shared}:
+            warnings.append(_rare_warning(name, Counter(rare), len(codes), sharing.min_count))
+        names = shared
+    if len(names) > MOST_CATEGORIES:
         warnings.append(
             f"The column {name!r} has {len(groups):,} categories. The {MOST_CATEGORIES} most common are "
             "kept, and the rest count as other. To choose, list them in dataset.columns."
         )
-    common = sorted(groups, key=lambda key: (-groups[key].total(), key))[:MOST_CATEGORIES]
-    return tuple(groups[key].most_common(1)[0][0] for key in sorted(common))
+    common = sorted(names, key=lambda key: (-groups[key].total(), key))[:MOST_CATEGORIES]
+    return tuple(names[key] for key in sorted(common))
+
+
+def _rare_warning(name: str, rare: Counter[str], n_rows: int, min_count: int) -> str:
+    values = listed(text or "(missing)" for text, _ in rare.most_common())
+    if rare.total() == n_rows:
+        outcome = "No value is left, so the column is left out."
+    else:
+        outcome = f"They count as other, in {rare.total():,} of the {n_rows:,} held-out rows."
+    return (
+        f"In the column {name!r}, values that fewer than {min_count} held-out rows, or people, share are not "
+        f"saved with the model: {values}. {outcome} To keep values that are no secret, list the column's "
+        "categories in dataset.columns."
+    )
 
 
 def _thousands_warning(validation: Sheet, parsers: list[Parser]) -> list[str]:

@@ -8,16 +8,19 @@ from warnings import warn
 import numpy as np
 
 from trainables.config.task import DatasetSpec, Task
+from trainables.datasets.classes import choose_classes
 from trainables.datasets.data import Reading
 from trainables.datasets.files import existing
-from trainables.datasets.labels import Labels, find_classes
+from trainables.datasets.labels import Labels
+from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.spelling import Vocabulary, fold
-from trainables.datasets.splits import COMMON_KEYS, split
+from trainables.datasets.splits import COMMON_KEYS, Split, split
 from trainables.datasets.tables import hashes, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.delimited import read_delimited
 from trainables.datasets.tables.inference import Inferred, infer
 from trainables.datasets.tables.layout import Category, Layout
+from trainables.datasets.tables.people import find_people
 from trainables.datasets.tables.sheet import Sheet, read_frame, read_parquet
 from trainables.errors import UserError
 from trainables.rows import Rows
@@ -29,7 +32,7 @@ KEYS = COMMON_KEYS | FORMAT_KEYS | {"label", "ignore", "columns", "missing"}
 def read_table(task: Task, path: Path) -> Reading:
     r"""Read a labelled table, split it, and encode its columns.
 
-    Each column's type and scale come from what `task.dataset` declares and from the validation rows.
+    Each column's type and scale come from what `task.dataset` declares and from held-out rows.
 
     Args:
         task: Its `dataset` names the label column and says how the file is written.
@@ -73,7 +76,8 @@ def read_table(task: Task, path: Path) -> Reading:
         raise UserError(
             f"dataset.columns declares {clash[0]!r}, which is the label or is ignored. Remove one."
         )
-    validation = main.only(chosen.val) if chosen.val is not None else sheets.get("val", sheets.get("test"))
+    inspected = inspected_rows(spec, chosen)
+    validation = main.only(inspected) if inspected is not None else sheets.get("val", sheets.get("test"))
     assert validation is not None
     inferred = infer(validation, names, spec)
     layout = inferred.layout
@@ -85,19 +89,16 @@ def read_table(task: Task, path: Path) -> Reading:
             repeats += identifiers.repeats_warning(main, name, layout.missing)
     warnings += repeats
 
-    classes = spec.classes
-    if classes is None:
-        others = [each for key, each in labels.items() if key != "train"]
-        classes, notes = find_classes(labels["train"], chosen.pool, others)
-        warnings += notes
+    classes = choose_classes(labels, chosen, spec.classes, _label_sharing(spec, sheets, chosen, inferred))
+    warnings += classes.warnings
 
     rows = {
-        key: layout.for_file(sheet, spec, inspect=key == "test").rows(sheet, labels[key].targets(classes))
+        key: layout.for_file(sheet, spec, inspect=key == "test").rows(sheet, classes.targets[key])
         for key, sheet in sheets.items()
     }
     return Reading(
-        *chosen.apply(rows),
-        classes=classes,
+        *classes.sets(chosen, rows),
+        classes=classes.names,
         preprocessing=layout.model_dump(mode="json"),
         columns=_described(main, label, inferred),
         warnings=tuple(warnings),
@@ -173,6 +174,16 @@ def _labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[She
         )
         sheet, codes = sheet.only(~absent), codes[~absent]
     return sheet, Labels(texts, codes, sheet.place)
+
+
+def _label_sharing(
+    spec: DatasetSpec, sheets: Mapping[str, Sheet], chosen: Split, inferred: Inferred
+) -> Sharing | None:
+    if spec.classes or not spec.min_count:
+        return None
+    main, *others = sheets.values()
+    held_out = main.only(np.delete(np.arange(len(main)), chosen.pool))
+    return Sharing.of(spec, find_people([held_out, *others], inferred.identifiers, inferred.layout.missing))
 
 
 def _described(sheet: Sheet, label: str, inferred: Inferred) -> tuple[dict[str, str], ...]:

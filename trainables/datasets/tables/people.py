@@ -1,0 +1,54 @@
+"""Find which held-out rows are one person's, so that what they repeat does not pass for common."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from trainables.datasets.spelling import fold
+from trainables.datasets.tables.cells import NO_VALUE, distinct
+from trainables.datasets.tables.identifiers import is_identifier_name
+from trainables.datasets.tables.sheet import Sheet, name_key
+
+OWNER = "patient|person|user|customer|client|employee"
+PERSONS_IDENTIFIER = re.compile(
+    rf"({OWNER}|member|subject|student|account)(id|uid|uuid|guid|identifier|no|nr|nbr|num|number|key)$"
+    r"|^(id|uid|uuid|guid|identifier|ssn|mrn)$"
+)
+MOST_KINDS = 5  # A column called customer with no more values than this holds kinds of customer.
+MOST_GROUPS = 20  # Another identifier, such as site_id, needs more values than this to stand for people.
+
+
+def names_people(name: str, n_values: int) -> bool:
+    """Whether a column's name shows that its values are people, even if they are few."""
+    if re.fullmatch(OWNER, name_key(name)):
+        return n_values > MOST_KINDS
+    return is_identifier_name(name) and bool(PERSONS_IDENTIFIER.search(name_key(name)))
+
+
+def find_people(
+    sheets: Sequence[Sheet], identifiers: Iterable[str], markers: Sequence[str]
+) -> tuple[np.ndarray, ...]:
+    """For each identifier that repeats, a number for the person of each row, through the sheets in order."""
+    found = []
+    for name in identifiers:
+        chunks = [chunk for sheet in sheets for chunk in _texts(sheet, name).chunks]
+        texts, codes = distinct(pa.chunked_array(chunks, pa.string()))
+        keys = [fold(text) for text in texts]
+        numbers: dict[str, int] = {}
+        person = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)[codes]
+        # Each row with no identifier is someone else.
+        blank = np.array([key in NO_VALUE or key in markers for key in keys])[codes]
+        person[blank] = len(numbers) + np.arange(blank.sum())
+        count = len(np.unique(person))
+        if count < len(person) and (count > MOST_GROUPS or names_people(name, count)):
+            found.append(person)
+    return tuple(found)
+
+
+def _texts(sheet: Sheet, name: str) -> pa.ChunkedArray:
+    # A validation or test file need not have the columns that are left out.
+    if name_key(name) not in map(name_key, sheet.cells):
+        return pa.chunked_array([pa.nulls(len(sheet), pa.string())])
+    return sheet.column(name).cast(pa.string())
