@@ -37,6 +37,7 @@ def read(path, label, **dataset):
     ("first", "kinds"),
     [
         ("50,elm,18.1,sand,fell", "number tree number soil word"),
+        ("50,elm,#DIV/0!,sand,fell", "number tree number soil word"),
         ("elm,sand,fell", "tree soil word"),
         ("yew,sand,fell", "tree soil word"),
         ("5.1,3.5,1.4,0.2,1", "number number number number digit"),

@@ -53,11 +53,13 @@ def looks_like_data(
     columns = {keys[position]: cells(position) for position in others[:COMPARED_COLUMNS]}
     series = _series(columns)
     signs = Counter(_sign(name, column) for name, column in columns.items() if name not in series)
+    quantities, categories = signs[Sign.QUANTITY], signs[Sign.CATEGORY]
+    if not label_repeats:
+        return bool(quantities and categories and not signs[Sign.UNSEEN] and not signs[Sign.TITLE])
     if signs[Sign.TITLE]:
-        return False
-    if label_repeats:
-        return signs[Sign.QUANTITY] + signs[Sign.CATEGORY] >= max(1, signs[Sign.UNSEEN])
-    return bool(signs[Sign.QUANTITY] and signs[Sign.CATEGORY] and not signs[Sign.UNSEEN])
+        # A row may have a stray word among its numbers, such as #DIV/0!.
+        return bool(quantities) and quantities + categories > 2 * signs[Sign.TITLE]
+    return quantities + categories >= max(1, signs[Sign.UNSEEN])
 
 
 def _is_same(row: Sequence[str], keys: Sequence[str]) -> bool:
