@@ -72,4 +72,6 @@ def test_an_extended_sweep_keeps_its_split_and_its_seed(released, sweep_without_
 
 def test_a_config_is_upgraded_by_setting_its_format(released, call):
     call("train", "exported.yaml", "--set", "format=2", "--set", "sigma=auto", "--out", "again")
+    assert "mix 120" in (released / "model/model.json").read_text()
+    assert "mix" not in (released / "again/model.json").read_text()
     assert stored(released / "again/privacy.json")["warnings"] == []

@@ -97,7 +97,7 @@ def test_other_ways_of_saving_it_mean_the_same(read, content):
         ("  p: 5\n  p_fraction: 0.5", r"say the same thing"),
         ("search: paretto", r"line 9: .* Did you mean pareto\?"),
         ("time_limit: soon", r"not a length of time"),
-        ("format: 2", r"Upgrade d2p2-tune"),
+        ("format: 3", r"Upgrade d2p2-tune"),
         ("\ttrials: 3", r"line 9: .* Use spaces, not tabs"),
         ("trials: [3", r"line 10: "),
         ("---\ntrials: 3", r"a second document"),

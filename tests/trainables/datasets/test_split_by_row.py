@@ -135,5 +135,5 @@ def test_rows_that_differ_at_each_reading_are_split_by_position_with_a_caveat(tm
 
 
 def test_an_empty_validation_set_is_explained(tmp_path):
-    with pytest.raises(UserError, match="none fell in the validation set. Raise `validation`"):
+    with pytest.raises(UserError, match=r"none fell in the validation set. Raise `validation`"):
         load(source("csv", range(20), tmp_path), validation=0.001)

@@ -11,7 +11,7 @@ from trainables.errors import UserError
 
 def chosen(rows, validation=None, **dataset):
     task = Task(dataset={"path": "rows.csv", **dataset}, validation=validation)
-    return split(task, rows, has_val=False, has_test=False)
+    return split(task, rows, lambda: None, has_val=False, has_test=False)
 
 
 @pytest.mark.parametrize(

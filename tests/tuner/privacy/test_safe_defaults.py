@@ -74,7 +74,7 @@ def test_a_sweep_resumes_from_its_seed(sweep, sweep_without_ray, really_secret, 
     a, b, c = (sweep_without_ray(sweep | {"trials": 2}, tmp_path / n).results["val_loss"][1] for n in "abc")
     assert a == b != c
     (tmp_path / "a" / secret_seed.FILE).write_text("0")
-    with pytest.raises(UserError, match="damaged. Restore it, or delete it"):
+    with pytest.raises(UserError, match=r"damaged. Restore it, or delete it"):
         sweep_without_ray(sweep | {"trials": 3}, tmp_path / "a")
 
 

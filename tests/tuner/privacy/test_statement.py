@@ -201,5 +201,5 @@ def test_the_operating_systems_key_decides_all_that_train_draws(train, monkeypat
     assert {name.rpartition(".")[2] for name in load_file("c/model.safetensors")} == {"weight", "bias"}
     metrics = json.loads(Path("c/metrics.json").read_text())
     plain = {"format", "epsilon", "epsilon_nominal", "delta", "with_tuning", "method", "sigma", "epochs"}
-    plain.add("by_epoch")
+    plain |= {"by_epoch", "warnings"}
     assert {key for key in metrics if not key.startswith(("val_", "test_"))} == plain

@@ -121,7 +121,7 @@ def test_a_reader_catches_up(finished, folder):
 def test_results_that_cannot_be_compared_are_never_mixed(
     folder, small_sweep, sweep_without_ray, change, named
 ):
-    before = {path: path.read_bytes() for path in folder.iterdir()}
+    before = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
     with pytest.raises(UserError, match=named):
         sweep_without_ray(small_sweep | change, folder)
     assert {path: path.read_bytes() for path in before} == before
@@ -130,7 +130,7 @@ def test_results_that_cannot_be_compared_are_never_mixed(
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("sweep.json", '"format": 1', '"format": 2', "format 2.* Upgrade"),
+        ("sweep.json", '"format": 2', '"format": 3', "format 3.* Upgrade"),
         ("ledger.jsonl", '"version":1', '"version":2', "format 2.* Upgrade"),
         ("ledger.jsonl", '{"event":"trial"', "garbage", "line 3 is damaged"),
         ("sweep.json", '"facts"', '"other"', "is damaged"),
