@@ -4,7 +4,8 @@ Needs only `pip install dp-accounting`, and nothing of d2p2-tune.
 
 Each step is a Poisson-sampled Gaussian. With projection its sensitivity is random, but public, so the step's
 curve δ(ε) is the average of the Gaussian's curves. That is not dp-accounting's MixtureOfGaussians, in which
-the sensitivity is hidden, and which would give too low an ε.
+the sensitivity is hidden, and which would give too low an ε. The sensitivities are derived here from
+`projection_dimensions`. The statement's own table of them is only checked.
 
 A private search is priced by Rényi divergences: a line ρα bounds every run, and the best run is selected.
 """
@@ -13,11 +14,38 @@ import json
 import math
 import sys
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 from dp_accounting import dp_event, rdp
 from dp_accounting.pld import pld_pmf, privacy_loss_distribution
 from dp_accounting.pld.privacy_loss_mechanism import AdjacencyType, GaussianPrivacyLoss
+from scipy.stats import chi2
+
+# Whether each method's noise decays, and whether it projects.
+METHODS = {"dpsgd": (False, False), "d2p": (True, False), "dp2": (False, True), "d2p2": (True, True)}
+SCHEDULES = {
+    "power": lambda epoch, decay: epoch**-decay,
+    "exponential": lambda epoch, decay: math.exp(-decay * (epoch - 1)),
+}
+
+
+def chance_above(values: np.ndarray, dimensions: list[int]) -> np.ndarray:
+    """That a step's sensitivity exceeds each value. It is the largest √(χ²ₚ/p) of the matrices, or 1."""
+    if not dimensions:
+        return (values < 1).astype(float)
+    with np.errstate(divide="ignore"):
+        return -np.expm1(sum(np.log1p(-chi2.sf(p * values**2, p)) for p in dimensions))
+
+
+def sensitivities(dimensions: list[int], tail: float) -> dict:
+    """Bins that bound the sensitivity from above. At most `tail` lies beyond the last, and goes to δ."""
+    if not dimensions:
+        return {"values": [1.0], "probabilities": [1.0], "tail": 0.0}
+    ends = [max(chi2.isf(chance, p) / p for p in dimensions) for chance in (0.99, tail / len(dimensions))]
+    values = np.linspace(*np.sqrt(ends), 96)
+    above = chance_above(values, dimensions)
+    return {"values": values, "probabilities": -np.diff(above, prepend=1), "tail": above[-1]}
 
 
 def step_loss(
@@ -30,26 +58,34 @@ def step_loss(
     # Any points of the curve give an upper bound. These are dense near 0, where the mass is.
     ends = losses[-1].connect_dots_bounds()
     low, high = math.floor(ends.epsilon_lower / grid), math.ceil(ends.epsilon_upper / grid)
-    points = np.unique(np.sinh(np.linspace(np.arcsinh(low / 8), np.arcsinh(high / 8), 400)) * 8 // 1)
+    points = np.sinh(np.linspace(np.arcsinh(low / 8), np.arcsinh(high / 8), 400)) * 8 // 1
+    points = np.union1d(points, [high])  # rounding down can lose it
     curves = [loss.get_delta_for_epsilon(points * grid) for loss in losses]
     deltas = np.minimum(np.dot(sensitivity["probabilities"], curves) + sensitivity["tail"], 1)
     return pld_pmf.create_pmf_pessimistic_connect_dots(grid, points, deltas).to_dense_pmf()
 
 
-def search_epsilon(statement: dict) -> float:
+def least_rho(statement: dict) -> float:
+    """The slope of the lowest line that the released run and its score lie under."""
     search = statement["search"]
     run, top = rdp.RdpAccountant(search["orders"]), max(search["orders"])
     for sigma in statement["noise_multipliers"]:
         if statement["projection_dimensions"]:
             # The moment generating function of χ²ₚ/p, as a rise in the squared sensitivity.
             x = top * (top - 1) / (min(statement["projection_dimensions"]) * sigma**2)
+            if x >= 1:
+                return math.inf
             sigma *= math.sqrt(x / -math.log1p(-x))
         noise = dp_event.GaussianDpEvent(sigma)
         step = dp_event.PoissonSampledDpEvent(statement["sampling_probability"], noise)
         run.compose(step, statement["steps_per_epoch"])
-    # The released run and its score must lie under the line too, and raise it if they do not.
     score = 1 / (2 * search["count_noise"] ** 2) if search["count_noise"] else 0
-    line = dp_event.ZCDpEvent(max(search["rho"], score, *(run.rdp / run.orders)))
+    return max(score, *(run.rdp / run.orders))
+
+
+def search_epsilon(statement: dict) -> float:
+    search = statement["search"]
+    line = dp_event.ZCDpEvent(max(search["rho"], least_rho(statement)))
     best = dp_event.RepeatAndSelectDpEvent(line, search["mean_runs"], search["shape"])
     return rdp.RdpAccountant(search["orders"]).compose(best).get_epsilon(statement["delta"])
 
@@ -58,11 +94,13 @@ def epsilon(statement: dict) -> float:
     if "search" in statement:
         return search_epsilon(statement)
     q, sigmas = statement["sampling_probability"], statement["noise_multipliers"]
+    steps = len(sigmas) * statement["steps_per_epoch"]
+    sensitivity = sensitivities(statement["projection_dimensions"], 1e-5 * statement["delta"] / steps)
     grid = max(q / sigmas[0] / 20, statement["epsilon"] / 50_000)
     total = privacy_loss_distribution.identity(grid)
     for sigma, epochs in Counter(sigmas).items():
         remove, add = (
-            step_loss(sigma, q, statement["sensitivity"], adjacency, grid)
+            step_loss(sigma, q, sensitivity, adjacency, grid)
             for adjacency in (AdjacencyType.REMOVE, AdjacencyType.ADD)
         )
         step = privacy_loss_distribution.PrivacyLossDistribution(remove, add)
@@ -70,18 +108,76 @@ def epsilon(statement: dict) -> float:
     return total.get_epsilon_for_delta(statement["delta"])
 
 
+def understates(table: dict, dimensions: list[int]) -> bool:
+    """Whether the statement's table makes a high sensitivity less likely than it is."""
+    values, chances = np.array(table["values"], float), np.array(table["probabilities"], float)
+    above = (values > values[:, None]) @ chances + table["tail"]
+    is_whole = min(*values, *chances, table["tail"]) >= -1e-15 and chances.sum() + table["tail"] > 1 - 1e-9
+    return not (is_whole and (above >= (1 - 1e-6) * chance_above(values, dimensions)).all())
+
+
+def claims(stated: dict) -> Iterator[tuple[bool, str]]:
+    """Whether each part of the statement agrees with the rest, and what to say if it does not."""
+    n, q, sigmas = stated["n"], stated["sampling_probability"], stated["noise_multipliers"]
+    yield 0 < stated["delta"] < 1, "δ is not between 0 and 1."
+    yield stated["sampling"] == "poisson", "The sampling is not Poisson."
+    batch = round(q * n)
+    yield 1 <= batch <= n and math.isclose(q * n, batch), "sampling_probability is not a batch size over n."
+    yield stated["steps_per_epoch"] == math.ceil(n / batch), "steps_per_epoch is not n over the batch size."
+
+    yield stated["method"] in METHODS, "The method is not a private one."
+    decays, projects = METHODS[stated["method"]]
+    dimensions, table = stated["projection_dimensions"], stated.get("sensitivity")
+    yield dimensions is not None, "The projection's sizes are missing. Use the statement that `train` writes."
+    yield bool(dimensions) == projects, "projection_dimensions does not fit the method."
+    yield all(p >= 1 and p == int(p) for p in dimensions), "A projection's size is not a whole number."
+    yield not (table and understates(table, dimensions)), "The table understates the sensitivity."
+
+    yield bool(sigmas) and all(0 < s < math.inf for s in sigmas), "A noise multiplier is not positive."
+    if "schedule" in stated:
+        schedule = stated["schedule"] or {"name": "power", "decay": 0}
+        yield decays or not schedule["decay"], "The schedule does not fit the method."
+        factors = [SCHEDULES[schedule["name"]](e + 1, schedule["decay"]) for e in range(len(sigmas))]
+        yield np.allclose(sigmas, np.multiply(sigmas[0], factors)), "The noise does not follow its schedule."
+
+    if "search" in stated:
+        search = stated["search"]
+        yield (search["distribution"], search["shape"]) == ("geometric", 1), "The search is not geometric."
+        yield search["mean_runs"] >= 1, "The mean number of runs is below 1."
+        yield all(a >= 2 and a == int(a) for a in search["orders"]), "The bound needs whole orders above 1."
+        protects = search["validation"] != "public" or "validation" in stated["unit"]
+        yield not protects or (search["count_noise"] or 0) > 0, "The validation rows' score has no noise."
+        yield (
+            least_rho(stated) <= (1 + 1e-6) * search["rho"],
+            "The run or its score is above the search's rho.",
+        )
+    if total := stated.get("with_tuning"):
+        # A private search's ε has its tuning in it already.
+        parts = [stated] if "search" in stated else [stated, stated["tuning"]]
+        is_known = stated["tuning"]["rows"] == "same" and all(part["epsilon"] is not None for part in parts)
+        yield is_known, "with_tuning gives a total, but the cost of tuning on these rows is not known."
+        for key in ("epsilon", "delta"):
+            is_sum = math.isclose(total[key], sum(part[key] for part in parts))
+            yield is_sum and total[key] >= stated[key], f"with_tuning's {key} is not the sum of its parts."
+
+
 def check(stated: dict) -> str | None:
     """What is wrong with the statement, if anything."""
     if stated["epsilon"] is None:
         return "This statement claims no guarantee."
-    if not stated.get("sensitivity") and "search" not in stated:
-        return "This statement lists no sensitivities. Use the one that `d2p2 train` writes."
+    if not stated["epsilon"] >= 0:
+        return "The stated ε is too low, or is not a number."
+    for holds, fault in claims(stated):
+        if not holds:
+            return fault
     found = epsilon(stated)
     print(f"Stated ε = {stated['epsilon']:.6g}, recomputed ε = {found:.6g}, at δ = {stated['delta']:g}")
     if "search" not in stated:
         print("That is the model's own ε. This script does not check the cost of tuning.")
     for warning in stated.get("warnings", []):
         print(warning)
+    if "search" in stated:  # both come from one formula
+        return None if found <= (1 + 1e-6) * stated["epsilon"] else "The stated ε is too low."
     # Both are upper bounds, each on a grid of its own.
     return None if found <= 1.01 * stated["epsilon"] else "The stated ε is more than 1% too low."
 
@@ -91,7 +187,7 @@ if __name__ == "__main__":
         (path,) = sys.argv[1:]
         with open(path, "rb") as file:
             fault = check(json.load(file))
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, ArithmeticError) as error:
         print(f"Give the path of one privacy.json, as d2p2 wrote it ({error}).", file=sys.stderr)
         sys.exit(2)
     if fault:
