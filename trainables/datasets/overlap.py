@@ -1,30 +1,89 @@
-"""Detect validation or test files that are copies of the training files."""
+"""Find training rows that are also validation or test rows, or that a sweep on another file has seen."""
 
 import filecmp
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from trainables.config.task import DatasetSpec, Task
 from trainables.datasets.data import Data
 from trainables.datasets.files import existing
 from trainables.datasets.folders import files_under, set_folders
+from trainables.datasets.loading import load
+from trainables.datasets.matching import Hasher, Match, match
+from trainables.datasets.storage import Selection, source_of
+from trainables.datasets.tables.reader import FORMAT_KEYS
+from trainables.errors import UserError
+from trainables.rows import Rows
 
 CAVEAT = "Some validation or test rows are also training rows, and ε does not hold for those."
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """What to tell the owner of the data, if a held-out set is a copy of the training rows."""
+    """What to tell the owner of the data about the held-out sets that they supplied.
+
+    Attributes:
+        copy: If one is the training rows over again, lies inside them, or contains them.
+        partial: For "validation" and "test", if the set shares more rows with them than chance explains.
+    """
 
     copy: str | None = None
+    partial: dict[str, str] = field(default_factory=dict)
 
     def noted(self, data: Data) -> Data:
-        """The same rows, with the caveat that follows."""
-        return replace(data, caveats=(*data.caveats, CAVEAT)) if self.copy else data
+        """The same rows, with the warnings and the caveat that follow. A copy is the caller's to report."""
+        if not self.copy and not self.partial:
+            return data
+        return replace(
+            data, warnings=(*data.warnings, *self.partial.values()), caveats=(*data.caveats, CAVEAT)
+        )
 
 
 def find_overlap(task: Task, data: Data) -> Overlap:
-    return Overlap(_copied_file(task.dataset))
+    """Compare the rows as they are encoded for the model, so that it does not matter how they were saved."""
+    spec = task.dataset
+    if spec.name:
+        return Overlap()
+    if role := _copied_file(spec):
+        return Overlap(_copy_text(spec, role))
+    if task.features:  # they are rounded differently from one batch to the next
+        data = _load(task, **_image_shape(task, data))
+    source, supplied = source_of(data.train), _supplied(data)
+    if not supplied:
+        return Overlap()
+    hasher = Hasher(source)
+    train = everything = hasher(source, data.classes)
+    if isinstance(data.train, Selection):
+        positions = data.train.positions.numpy()
+        train = everything[positions[positions < len(everything)]]
+    partial = {}
+    for role, rows in supplied.items():
+        held_out = hasher(rows, data.classes)
+        found = match(train, held_out)
+        # Only part of the file may train, so a copy of it may lie only partly among the training rows.
+        if found.is_copy or (
+            found.shared and len(train) < len(source) and match(everything, held_out).is_copy
+        ):
+            return Overlap(_copy_text(spec, role))
+        if found.beyond_chance:
+            partial[role] = _partial_text(spec, role, found, len(held_out))
+    return Overlap(partial=partial)
+
+
+def shares_rows(task: Task, other: Path) -> bool:
+    """Whether a file or folder has more of the rows in `dataset.path` than chance explains.
+
+    False if it cannot be read as rows of the same kind.
+    """
+    with suppress(OSError, ValueError, UserError):
+        for ours, theirs, rows in _read_alike(task, existing(other)):
+            hasher = Hasher(source := source_of(ours.train))
+            if match(hasher(source, ours.classes), hasher(rows, theirs.classes)).beyond_chance:
+                return True
+    return False
 
 
 def same_content(one: Path, other: Path) -> bool:
@@ -38,7 +97,7 @@ def same_content(one: Path, other: Path) -> bool:
 
 
 def _copied_file(spec: DatasetSpec) -> str | None:
-    """What to tell a user whose validation or test rows are the training rows over again."""
+    """The set whose file has the training file's very bytes."""
     if spec.path is None:
         return None
     train, held_out = existing(spec.path), {"val": spec.validation_path, "test": spec.test_path}
@@ -47,9 +106,71 @@ def _copied_file(spec: DatasetSpec) -> str | None:
         train = held_out.pop("train") or train
     for key, path in held_out.items():
         if path and same_content(train, existing(path)):
-            role = "validation" if key == "val" else "test"
-            return (
-                f"The {role} rows in {path.name} are the training rows. What is taken from {role} rows has "
-                "no noise, so ε would not hold. Give other rows, or leave them out to have some held out."
-            )
+            return "validation" if key == "val" else "test"
     return None
+
+
+def _supplied(data: Data) -> dict[str, Rows]:
+    """The held-out sets that were not drawn from the training rows' source."""
+    sets = {"validation": None if data.val is data.test else data.val, "test": data.test}
+    main = source_of(data.train)
+    return {role: rows for role, rows in sets.items() if rows is not None and source_of(rows) is not main}
+
+
+def _load(task: Task, **changes: Any) -> Data:
+    """The task's rows without features, and with these changes to its dataset."""
+    dataset = task.dataset.model_copy(update=changes)
+    return load(task.model_copy(update={"dataset": dataset, "features": None}))
+
+
+def _image_shape(task: Task, data: Data) -> dict[str, Any]:
+    """The keys that make a folder's images come out in the shape that they have in `data`."""
+    if task.dataset.path is None or not existing(task.dataset.path).is_dir():
+        return {}
+    channels, *size = data.preprocessing["shape"]
+    return {"channels": channels, "image_size": tuple(size)}
+
+
+def _read_alike(task: Task, other: Path) -> Iterator[tuple[Data, Data, Rows]]:
+    """One file's data, the other's, and each of the other's sets, all in one encoding."""
+    assert task.dataset.path is not None
+    path = existing(task.dataset.path)
+    unsplit = dict.fromkeys(("validation_path", "test_path", "train_rows", "split_rows")) | {"test_size": 0}
+    task = Task(dataset=task.dataset.model_copy(update=unsplit))
+    if task.dataset.label is not None:
+        # A table lends its encoding to its validation file. The format may be declared for only one of the
+        # two, and only one may have a column that the model ignores.
+        for keys in ({}, dict.fromkeys(FORMAT_KEYS)):
+            for main, second in ((path, other), (other, path)):
+                with suppress(UserError):
+                    data = _load(task, path=main, validation_path=second, **keys)
+                    yield data, data, data.val
+                    return
+    elif path.is_dir() == other.is_dir():
+        ours = _load(task)
+        encoding = {key: tuple(ours.preprocessing[key]) for key in ("mean", "std")}
+        theirs = _load(task, path=other, classes=None, **encoding, **_image_shape(task, ours))
+        if theirs.input_shape == ours.input_shape:
+            for rows in (source_of(theirs.train), *_supplied(theirs).values()):
+                yield ours, theirs, rows
+
+
+def _rows_in(spec: DatasetSpec, role: str) -> str:
+    path = spec.validation_path if role == "validation" else spec.test_path
+    return f"{role} rows in {path.name if path else spec.title}"
+
+
+def _copy_text(spec: DatasetSpec, role: str) -> str:
+    return (
+        f"The {_rows_in(spec, role)} are the training rows, or one set holds nearly all of the other. What "
+        f"is taken from {role} rows has no noise, so ε would not hold. Give other rows, or leave them out "
+        "to have some held out."
+    )
+
+
+def _partial_text(spec: DatasetSpec, role: str, found: Match, total: int) -> str:
+    chance = f", where chance would explain about {found.expected:,}" if found.expected else ""
+    return (
+        f"Of the {total:,} {_rows_in(spec, role)}, {found.shared:,} matched a training row{chance}. "
+        "ε does not hold for a row that is in both sets. Remove those from one of them."
+    )

@@ -46,10 +46,10 @@ class Provenance:
         return cls(None, rows_of(written) if written and n else None, n, proxy)
 
     def check(self, task: Task) -> None:
-        if self.proxy and self._same_source(task):
+        if self.proxy and (self._same_source(task) or self._shares_rows(task)):
             raise UserError(
                 f"--proxy says that this config was tuned on other rows, but {task.dataset.title} is its "
-                "sweep's data, or a copy of it. Name the private rows, as in "
+                "sweep's data, or shares rows with it. Name the private rows, as in "
                 "--set dataset.path=private.csv, or leave out --proxy."
             )
 
@@ -95,10 +95,18 @@ class Provenance:
             return True
         from trainables.datasets.overlap import same_content  # it needs torch, which `export` does not
 
-        # The sweep's validation rows chose the config with no noise at all.
-        for key in ("path", "validation_path", "test_path"):
-            if task.dataset.path and isinstance(there := self.rows.get(key), str):
-                with suppress(OSError, ValueError, UserError):  # the sweep's data is not on this machine
-                    if same_content(task.dataset.path, Path(there)):
-                        return True
+        for file in self._files():
+            with suppress(OSError, ValueError, UserError):  # the sweep's data is not on this machine
+                if task.dataset.path and same_content(task.dataset.path, file):
+                    return True
         return False
+
+    def _shares_rows(self, task: Task) -> bool:
+        from trainables.datasets.overlap import shares_rows
+
+        return task.dataset.path is not None and any(shares_rows(task, file) for file in self._files())
+
+    def _files(self) -> list[Path]:
+        """The sweep's held-out files too: its validation rows chose the config with no noise at all."""
+        named = [(self.rows or {}).get(key) for key in ("path", "validation_path", "test_path")]
+        return [Path(name) for name in named if isinstance(name, str)]

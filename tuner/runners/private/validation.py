@@ -19,6 +19,8 @@ def check_validation(sweep: SweepFile, data: Data) -> None:
         raise UserError(overlap.copy)
     if sweep.public_validation:
         return
+    if shared := overlap.partial.get("test" if sweep.validation == "test" else "validation"):
+        raise UserError(f"{shared} A private search needs each row to train or to be scored, and never both.")
     undeclared = _undeclared(sweep, data) + (["dataset.classes"] if data.classes_found else [])
     if undeclared:
         raise UserError(
