@@ -12,7 +12,7 @@ from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import fast, guard, hardware, reference
 from trainables.gradients.objective import Factor, Loss, Objective
-from trainables.gradients.state import unchanged
+from trainables.gradients.state import Snapshot, unchanged
 from trainables.gradients.validation import validate
 from trainables.rows import Rows, TensorRows
 
@@ -92,10 +92,16 @@ class Gradients:
         if not len(indices):
             total = self._objective.zeros()
             return total, total.new_zeros(())
-        with torch.inference_mode(False), torch.enable_grad(), self._objective.autocast(False):
+        objective = self._objective
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            objective.autocast(False),
+            unchanged(objective.model, objective.loss) as snapshot,
+        ):
             plan = self.plan = self._plan_for(rows, indices)
             try:
-                return self._sum_that_fits(rows, indices, factor, plan)
+                return self._sum_that_fits(rows, indices, factor, plan, snapshot)
             except UserError:
                 raise
             except Exception as error:
@@ -103,7 +109,8 @@ class Gradients:
                     raise
                 slow_reason = guard.summary(error)
             # If the rows are at fault and not the fast path, this raises too, and the plan stands.
-            result = self._sum_that_fits(rows, indices, factor, Plan(False, plan.microbatch))
+            snapshot.check()
+            result = self._sum_that_fits(rows, indices, factor, Plan(False, plan.microbatch), snapshot)
             plan.fast = False
             _warn_of_slow_path(slow_reason)
             return result
@@ -117,12 +124,12 @@ class Gradients:
         return self._objective.split(flat)
 
     def _sum_that_fits(
-        self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan
+        self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan, snapshot: Snapshot
     ) -> tuple[Tensor, Tensor]:
         """Halve the microbatch until it fits in memory. The rows stay: a smaller batch would change ε."""
         while True:
             try:
-                return self._sum(rows, indices, factor, plan)
+                return self._sum(rows, indices, factor, plan, snapshot)
             except Exception as error:
                 if not hardware.is_out_of_memory(error):
                     raise
@@ -132,26 +139,30 @@ class Gradients:
                         f"A single row's gradient does not fit in the memory of {self._objective.device}. "
                         "Use a smaller model, freeze some layers, or run fewer trials on the device at once."
                     ) from error
+            snapshot.check()
             gc.collect()  # A pass that was cut short leaves its tensors in reference cycles.
             plan.microbatch = microbatch // 2
             log.warning(
                 "Out of memory: redoing the batch %d rows at a time. ε is unchanged.", plan.microbatch
             )
 
-    def _sum(self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan) -> tuple[Tensor, Tensor]:
+    def _sum(
+        self, rows: Rows, indices: Tensor, factor: Factor, plan: Plan, snapshot: Snapshot
+    ) -> tuple[Tensor, Tensor]:
         objective, bfloat16 = self._objective, self._speed.precision == "bfloat16"
         total = objective.zeros()
         loss = total.new_zeros(())
-        with unchanged(objective.model):
-            # Even parts have few distinct shapes, and oneDNN compiles its kernels anew for each shape.
-            for part in indices.tensor_split(math.ceil(len(indices) / plan.microbatch)):
-                batch = self._fetch(rows, part)
-                if plan.fast:
-                    per_row = fast.row_gradients(objective, *batch, bfloat16=bfloat16)
-                    loss += per_row.add_clipped(factor, total)
-                    del per_row  # Or it would last through the next microbatch.
-                else:
-                    loss += reference.add_clipped(objective, *batch, factor, total)
+        # Even parts have few distinct shapes, and oneDNN compiles its kernels anew for each shape.
+        for number, part in enumerate(indices.tensor_split(math.ceil(len(indices) / plan.microbatch))):
+            if number:
+                snapshot.check()
+            batch = self._fetch(rows, part)
+            if plan.fast:
+                per_row = fast.row_gradients(objective, *batch, bfloat16=bfloat16)
+                loss += per_row.add_clipped(factor, total)
+                del per_row  # Or it would last through the next microbatch.
+            else:
+                loss += reference.add_clipped(objective, *batch, factor, total, snapshot.check_row)
         return total, loss
 
     def _fetch(self, rows: Rows, indices: Tensor) -> tuple[Tensor, Tensor]:
@@ -185,6 +196,8 @@ def clipped_sum(
     """Sum the rows' gradients, each scaled to a length of at most 1: Σ g/(‖g‖+γ).
 
     Adding or removing a row moves the sum by at most 1. This adds no noise, so the result is not yet private.
+    Dropout draws from torch's global generator, by position in the batch, so for a model with dropout that
+    bound holds only while each other row keeps its mask. `PrivateTrainer` makes the masks secret instead.
 
     Args:
         model: Any module that computes each row's output from that row alone. It is left unchanged.

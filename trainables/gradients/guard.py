@@ -47,7 +47,7 @@ def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: 
     with (
         seeded(objective.device),
         _zero_parameters_randomised(objective, generator),
-        unchanged(model, by_value=True),
+        unchanged(model, objective.loss),
     ):
         x, y = _runnable_rows(objective, *synthetic())
         check_independence(model, x, synthetic()[0])

@@ -1,5 +1,7 @@
 """The definition of the clipped sum: a loop over single rows. It runs any model, slowly."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -20,12 +22,18 @@ def row_gradient(objective: Objective, inputs: Tensor, targets: Tensor) -> tuple
 
 
 def add_clipped(
-    objective: Objective, inputs: Tensor, targets: Tensor, factor: Factor, total: Tensor
+    objective: Objective,
+    inputs: Tensor,
+    targets: Tensor,
+    factor: Factor,
+    total: Tensor,
+    after_row: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """Add Σ factor(‖g‖)·g over these rows to `total`, and return their summed loss."""
     summed = total.new_zeros(())
     for row, target in zip(inputs.split(1), targets.split(1), strict=True):
         gradient, loss = row_gradient(objective, row, target)
+        after_row()
         norm = (gradient.square().sum() + objective.underflow).sqrt()
         scale = factor(norm[None])[0]
         finite = norm.isfinite() & scale.isfinite()

@@ -5,7 +5,7 @@ import math
 from torch import Tensor, nn
 
 from trainables.datasets import Data
-from trainables.models.evaluation import evaluate, outputs
+from trainables.models.evaluation import evaluate, held_out_outputs
 from trainables.problems.metrics import METRICS
 from trainables.training.randomness import Randomness
 from trainables.training.run import DIVERGED_LOSS
@@ -21,7 +21,7 @@ def exact_scores(model: nn.Module, data: Data) -> dict[str, float]:
 
 def noisy_scores(model: nn.Module, data: Data, metric: str, noise: float) -> dict[str, float]:
     """The one metric, by the Gaussian mechanism: a validation row adds 1 to at most one of the counts."""
-    predictions = data.problem.predictions(*outputs(model, data.val, data.problem))
+    predictions = data.problem.predictions(*held_out_outputs(model, data.val, data.problem))
 
     def add_noise(counts: Tensor) -> Tensor:
         return (counts + noise * Randomness(None).normal_like(counts.double())).clamp(min=0)
