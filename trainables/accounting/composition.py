@@ -17,6 +17,7 @@ M is at most that of the layer with the least p.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache, reduce
@@ -24,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trainables.accounting.accountant import LEAST_SIGMA, ROUNDING, TAIL
+from trainables.accounting.accountant import LEAST_SIGMA, ROUNDING, TAIL, accountant
 from trainables.accounting.plan import SCHEDULES, Plan
 from trainables.accounting.pld import Array, Pld
 from trainables.accounting.step_loss import step_plds
@@ -53,6 +54,19 @@ def composed(spans: Sequence[Span], delta: float) -> Bound:
     if kinds := _few_kinds(spans):
         bounds.append(Bound(_pld_epsilon(kinds, delta), "privacy-loss distributions"))
     return min(bounds)
+
+
+def epsilon_of_counts(plan: Plan, counts: Sequence[int], delta: float) -> float:
+    """ε of counts[i] steps at the σ of epoch i + 1, as when some epochs were trained more than once."""
+    if not plan.decay or not any(counts):
+        return accountant(plan, delta).after_steps(sum(counts))
+    kinds: Counter[Plan] = Counter()
+    for epoch, steps in enumerate(counts, 1):
+        if steps:
+            kinds[replace(plan, sigma=plan.sigma_in(epoch), decay=0.0, schedule="power")] += steps
+    if min(kind.sigma for kind in kinds) < LEAST_SIGMA:
+        return math.inf
+    return _pld_epsilon(kinds, delta)
 
 
 def renyi_epsilon(spans: Sequence[Span], delta: float) -> float:

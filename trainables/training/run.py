@@ -42,6 +42,7 @@ class Run:
         self.trainer = PrivateTrainer(
             self.model, recipe, len(data.train), loss=data.problem.loss, seed=seed, speed=recipe.speed
         )
+        self.trainer._seal()
         self.rows: list[dict[str, Any]] = []
         self.epochs = recipe.epochs
         if recipe.private and max_epsilon is not None:

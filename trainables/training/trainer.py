@@ -2,20 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from trainables.accounting.accountant import accountant, nominal
+from trainables.accounting.composition import epsilon_of_counts
 from trainables.accounting.plan import Plan
 from trainables.config.run import RunConfig
 from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients
+from trainables.gradients.state import ModelChanged, Snapshot
 from trainables.rows import Rows, TensorRows, as_rows
+from trainables.training import generators
+from trainables.training.history import History
 from trainables.training.mechanism import Mechanism
 from trainables.training.noise_key import noise_key
 from trainables.training.optimizer import Optimizer
@@ -36,7 +41,8 @@ class PrivateTrainer:
         n: The number of training rows.
         loss: A function of the outputs and targets of a batch of one row. By default, cross-entropy.
         seed: Makes the run repeatable, and private only while the seed is secret. Without one, batches and
-            noise come from a cryptographic generator.
+            noise come from a cryptographic generator. Dropout's masks are secret only without one, or with
+            one of 2**64 or more.
         speed: How steps are computed.
 
     Raises:
@@ -71,6 +77,11 @@ class PrivateTrainer:
         self._mechanism = Mechanism(plan, config, config.blocks(sizes), random)
         self._optimizer = Optimizer(list(self._gradients.parameters.values()), config)
         self._steps, self._sampling = 0, SamplingCheck(plan)
+        self._history = History(plan.steps_per_epoch)
+        self._affordable = 0  # the budget is known to last until the weights have taken this many steps
+        self._model_draws = False
+        self._sealed: Snapshot | None = None
+        self._refusal: str | None = None
 
     @property
     def steps(self) -> int:
@@ -89,7 +100,7 @@ class PrivateTrainer:
 
     @property
     def epsilon(self) -> float:
-        """The ε spent by the steps so far; infinite for `sgd`."""
+        """The ε spent by the steps so far, those that were rolled back included; infinite for `sgd`."""
         return self._spent(self.plan, self._steps)
 
     @property
@@ -98,7 +109,10 @@ class PrivateTrainer:
         return self._spent(nominal(self.plan), self._steps)
 
     def epsilon_after(self, epochs: int) -> float:
-        """What `epsilon` will be after this many epochs in all."""
+        """What `epsilon` will be once the weights have had this many epochs in all.
+
+        After a seeded trainer is rolled back it is an upper bound, since steps that it retraces are free.
+        """
         return self._spent(self.plan, epochs * self.plan.steps_per_epoch)
 
     def epoch(self, dataset: Any) -> float:
@@ -108,7 +122,8 @@ class PrivateTrainer:
             dataset: A pair of tensors, or a torch `Dataset` of (input, target) pairs.
 
         Raises:
-            UserError: The dataset does not have n rows, or the budget's epochs are done.
+            UserError: The dataset does not have n rows, the budget is spent, or the model writes to
+                itself in the forward pass.
         """
         rows, plan = as_rows(dataset), self.plan
         if len(rows) != plan.n:
@@ -116,17 +131,15 @@ class PrivateTrainer:
                 f"The dataset has {len(rows):,} rows, but ε is accounted for n = {plan.n:,}. "
                 f"Make the trainer with n={len(rows)}."
             )
-        self._model.train()
-        losses, seen = [], 0
-        device = self._device
-        # Dropout draws from torch's global generator, which must follow the seed too.
-        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-            _seed_global(device, self._mechanism.random.integer())
-            for _ in range(plan.steps_per_epoch):
-                indices = self._mechanism.sample()
-                losses.append(self._step(rows, indices))
-                seen += len(indices)
-        return float(torch.stack(losses).sum()) / seen if seen else math.nan
+        if not self._retracing:
+            self._check_budget(plan.steps_per_epoch)
+        with self._changing_model(), generators.restored(self._device, others=self._secret_draws):
+            self._model.train()
+            # Dropout follows a short seed from here. Any other run keys the generators again at each step.
+            generators.seed_torch(self._device, self._mechanism.random.integer())
+            steps = [self._step(rows, self._mechanism.sample) for _ in range(plan.steps_per_epoch)]
+        losses, sizes = zip(*steps, strict=True)
+        return float(torch.stack(losses).sum()) / sum(sizes) if any(sizes) else math.nan
 
     def step(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """Take one step, and return the batch's summed loss.
@@ -139,18 +152,39 @@ class PrivateTrainer:
                 f"{fault}, so `epsilon` does not hold. Use `trainer.epoch`, which samples its own batches.",
                 stacklevel=2,
             )
-        return self._step(TensorRows(inputs, targets), torch.arange(len(inputs)))
+        kept = generators.restored(self._device, others=True) if self._secret_draws else nullcontext()
+        with self._changing_model(), kept:
+            return self._step(TensorRows(inputs, targets), lambda: torch.arange(len(inputs)))[0]
 
-    def averaged(self) -> AbstractContextManager[None]:
-        """Within this block the model holds the average of its weights, if `config.ema` is set."""
-        return self._optimizer.averaged()
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Within this block the model holds the average of its weights, if `config.ema` is set.
+
+        Raises:
+            UserError: The model has been caught writing to itself.
+        """
+        sealed = self._sealed is not None
+        with self._changing_model(), self._optimizer.averaged():
+            if sealed:
+                self._seal()
+            try:
+                yield
+                self._check_model()
+            finally:
+                self._sealed = None
 
     def state_dict(self) -> dict[str, Tensor]:
-        """A copy of all that is needed to carry on, the model included. It holds no seed or key."""
+        """A copy of all that is needed to carry on, the model included. It holds no seed or key.
+
+        Raises:
+            UserError: The model has been caught writing to itself.
+        """
+        self._check_model()
         state = {f"model.{name}": value for name, value in self._model.state_dict().items()}
         state |= {f"optimizer.{name}": value for name, value in self._optimizer.state.items()}
         state["counts"] = torch.tensor([self._steps, self._mechanism.random.draws])
         state["plan"] = self._signature()
+        state |= self._history.state()
         return {
             name: value.to("cpu", memory_format=torch.contiguous_format, copy=True)
             for name, value in state.items()
@@ -158,6 +192,9 @@ class PrivateTrainer:
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Carry on from what `state_dict` returned.
+
+        Going back refunds nothing: `epsilon` counts this trainer's steps and the state's, each once. Later
+        steps get new noise, unless a seeded trainer retraces its steps exactly.
 
         Raises:
             UserError: The state was trained by another plan, so ε would be wrong.
@@ -173,7 +210,10 @@ class PrivateTrainer:
                 name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)
             }
 
-        self._model.load_state_dict(section("model."))
+        with self._changing_model():
+            self._history.merge(state)  # first, since a load that fails may still bring in some weights
+            self._affordable = 0
+            self._model.load_state_dict(section("model."))
         self._optimizer.state = {
             name: value.to(self._device, copy=True) for name, value in section("optimizer.").items()
         }
@@ -193,33 +233,117 @@ class PrivateTrainer:
     def _device(self) -> torch.device:
         return next(iter(self._gradients.parameters.values())).device
 
-    def _step(self, rows: Rows, indices: Tensor) -> Tensor:
-        config = self._config
+    def _step(self, rows: Rows, batch: Callable[[], Tensor]) -> tuple[Tensor, int]:
+        """Take a step on the indices that `batch` draws. Returns their summed loss and their number."""
+        config, random, history = self._config, self._mechanism.random, self._history
         epoch = self._steps // self.plan.steps_per_epoch + 1
         if config.epsilon is not None and epoch > config.epochs:
             raise UserError(
                 f"The budget ε = {config.epsilon:g} was planned for {config.epochs} epochs, and they are "
                 "done. To train longer, start again with more epochs in the config."
             )
+        retracing, indices = self._retracing, batch()
+        total, loss = self._sum(rows, indices)
         if config.private:
-            total, loss = self._gradients.clipped(rows, indices, self._mechanism.factor)
+            step_id = random.tag(f"step {self._steps} {_checksum(total) if random.seeded else ''}") >> 193
+            if step_id not in history:
+                if retracing:
+                    # This batch and noise have served another sum, and the same noise on both would cancel.
+                    random.draws = history.draws
+                    return self._step(rows, batch)
+                self._check_budget(1)
             total = self._mechanism.privatise(total, epoch)
-        else:
-            total, loss = self._gradients.plain(rows, indices)
+            history.add(step_id, epoch)
+            history.draws = max(history.draws, random.draws)
         self._steps += 1
         self._optimizer.update(total, self._steps)
-        return loss
+        return loss, len(indices)
+
+    @property
+    def _retracing(self) -> bool:
+        """Whether a seeded stream has been wound back to draws that earlier steps used."""
+        random = self._mechanism.random
+        return random.seeded and random.draws < self._history.draws
+
+    def _sum(self, rows: Rows, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch's gradients and loss. Unless the seed is short, what the model draws is secret."""
+        random = self._mechanism.random
+        factor = self._mechanism.factor if self._config.private else torch.ones_like
+        if not self._secret_draws:
+            return self._gradients.clipped(rows, indices, factor)
+        keyed = generators.key_all(self._device, Randomness(random.tag(f"generators {self._steps}")))
+        if self._model_draws:
+            with generators.SecretMasks():
+                return self._gradients.clipped(rows, indices, factor)
+        result = self._gradients.clipped(rows, indices, factor)
+        # `SecretMasks` slows every operation, so it is left out until a batch turns out to need it.
+        self._model_draws = generators.torch_state() != keyed
+        return self._sum(rows, indices) if self._model_draws else result
+
+    @property
+    def _secret_draws(self) -> bool:
+        return not self._mechanism.random.short_seed
+
+    def _check_budget(self, more: int) -> None:
+        """Refuse `more` steps if steps that were rolled back have left too little for them."""
+        budget, steps = self._config.epsilon, self._steps + more
+        if budget is None or len(self._history) <= self._steps or steps <= self._affordable:
+            return
+        # Pricing takes longer than a step, so try the rest of the epoch at once.
+        for until in (steps + -steps % self.plan.steps_per_epoch, steps):
+            if self._spent(self.plan, until) <= budget:
+                self._affordable = until
+                return
+        raise UserError(
+            f"Training on would exceed the budget ε = {budget:g}: the {len(self._history) - self._steps:,} "
+            "steps that `load_state_dict` went back over are still paid for. Keep these weights, or start "
+            "again with more epochs in the config."
+        )
+
+    def _seal(self) -> None:
+        """For `Run`, which owns its model: refuse any later change to it that is not this trainer's."""
+        self._sealed = Snapshot(self._model, count_writes=False)
+
+    def _check_model(self) -> None:
+        if self._refusal:
+            raise ModelChanged(self._refusal)
+        if self._sealed:
+            with self._remembering_refusal():
+                self._sealed.check()
+
+    @contextmanager
+    def _remembering_refusal(self) -> Iterator[None]:
+        """A refusal is final. To carry on would skip just the batches that hold certain rows."""
+        try:
+            yield
+        except ModelChanged as error:
+            self._refusal = str(error)
+            raise
+
+    @contextmanager
+    def _changing_model(self) -> Iterator[None]:
+        self._check_model()
+        sealed, self._sealed = self._sealed is not None, None
+        try:
+            with self._remembering_refusal():
+                yield
+        finally:
+            if sealed:
+                self._seal()
 
     def _clipped_length(self, rows: Rows, index: int) -> float:
         """For the audit: how far one row moves a step's sum, as a share of what the noise is sized for."""
-        self._model.train()
-        total, _ = self._gradients.clipped(rows, torch.tensor([index]), self._mechanism.factor)
+        with self._changing_model():
+            self._model.train()
+            total, _ = self._gradients.clipped(rows, torch.tensor([index]), self._mechanism.factor)
         return float(total.cpu().double().norm()) / self._mechanism.bound
 
     def _spent(self, plan: Plan, steps: int) -> float:
         if not self._config.private:
             return math.inf
-        return accountant(plan, self._config.delta).after_steps(steps)
+        if len(self._history) <= self._steps:
+            return accountant(plan, self._config.delta).after_steps(steps)
+        return epsilon_of_counts(plan, self._history.counts(self._steps, steps), self._config.delta)
 
     def _signature(self) -> Tensor:
         plan = self.plan
@@ -227,8 +351,5 @@ class PrivateTrainer:
         return torch.tensor([plan.n, plan.batch_size, *noise, *plan.dimensions], dtype=torch.float64)
 
 
-def _seed_global(device: torch.device, seed: int) -> None:
-    """Seed the generators that `fork_rng` will restore, and no other device's."""
-    torch.default_generator.manual_seed(seed)
-    if device.type == "cuda":
-        torch.cuda.default_generators[device.index].manual_seed(seed)
+def _checksum(total: Tensor) -> int:
+    return 0 if total.is_meta else zlib.crc32(total.detach().cpu().numpy().data)
