@@ -1,6 +1,7 @@
 """The Ray Tune trainables, and the set-up of a worker. One Tune iteration is one epoch."""
 
 import gc
+import json
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 import pyarrow
 import ray
 import torch
+from cryptography.fernet import Fernet
 from ray import tune
 
 from trainables.config.recipe import Recipe
@@ -149,8 +151,9 @@ class SweepTrainable(PrivateTrainable):
     since raising would cost the actor.
     """
 
-    def setup(self, config: dict[str, Any], context: Context | None = None) -> None:
-        self._job, self._context = config, context or Context()
+    def setup(self, config: dict[str, Any], context: Context | None = None, key: bytes = b"") -> None:
+        self._job = json.loads(Fernet(key).decrypt(config["sealed"])) if key else config
+        self._context = context or Context()
 
     def step(self) -> dict[str, Any]:
         try:

@@ -1,5 +1,6 @@
 """Run a `Controller`'s trials with Ray Tune, through Tune's searcher, scheduler and callback hooks."""
 
+import json
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any, Self
 
 import ray
+from cryptography.fernet import Fernet
 from ray import tune
 from ray.tune.progress_reporter import TrialProgressCallback
 from ray.tune.schedulers import FIFOScheduler
@@ -38,6 +40,9 @@ class _Bridge(tune.Stopper):
     def __init__(self, controller: Controller, attempts: Attempts, cluster: Cluster) -> None:
         self.controller, self.attempts, self.cluster = controller, attempts, cluster
         self.error: Exception | None = None
+        # Tune writes each trial's config to files that other users can read, and a job holds a secret seed.
+        # So jobs are encrypted, with a key that is only ever in memory.
+        self.key = Fernet.generate_key()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -71,9 +76,10 @@ class _Searcher(Searcher):
         bridge = self._bridge
         if not bridge.stop_all():
             with bridge.guarded():
-                job = bridge.attempts.assign(trial_id)
-                if job or bridge.controller.running:
-                    return job
+                if job := bridge.attempts.assign(trial_id):
+                    return {"sealed": Fernet(bridge.key).encrypt(json.dumps(job).encode()).decode()}
+                if bridge.controller.running:
+                    return None
         return Searcher.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
@@ -130,7 +136,7 @@ class _NoProgress(TrialProgressCallback):
 def run_trials(controller: Controller, attempts: Attempts, cluster: Cluster) -> None:
     controller.workers = cluster.slots()
     bridge = _Bridge(controller, attempts, cluster)
-    trainable = tune.with_parameters(SweepTrainable, context=cluster.context)
+    trainable = tune.with_parameters(SweepTrainable, context=cluster.context, key=bridge.key)
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as storage,
         environment(_TUNE_SETTINGS),

@@ -1,9 +1,11 @@
 """Sweeps on a real Ray that the test has started, as a user's own program might have."""
 
 import gc
+from pathlib import Path
 
 import pandas as pd
 import pytest
+import ray
 from ray import tune
 from ray.tune.experiment import Trial
 
@@ -118,3 +120,20 @@ def test_the_trainable_works_in_the_users_own_tuner(tmp_path):
     assert (loud["epoch"], quiet["epoch"], loud["pid"]) == (2, 2, quiet["pid"])
     assert loud["epsilon"] > 4 * quiet["epsilon"]
     assert all(result.checkpoint for result in results)
+
+
+def test_no_trials_seed_reaches_the_files_of_ray(tmp_path, monkeypatch):
+    seeds, assign = [], Attempts.assign
+
+    def noting(self, key):
+        if job := assign(self, key):
+            seeds.append(str(job["options"]["seed"]).encode())
+        return job
+
+    monkeypatch.setattr(Attempts, "assign", noting)
+    tuner.run({"dataset": "digits", "trials": 2, "epochs": 1, "repeats": 0}, tmp_path, progress=False)
+    session = Path(ray._private.worker.global_worker.node.get_session_dir_path())
+    files = [path for path in session.rglob("*") if path.is_file()]
+    assert len(seeds) == 2
+    assert any(path.name.startswith("experiment_state") for path in files)
+    assert not [path for path in files if any(seed in path.read_bytes() for seed in seeds)]
