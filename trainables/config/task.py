@@ -168,6 +168,7 @@ class DatasetSpec(Record):
 
     # Tables
     label: Text | None = None
+    person: Text | None = None  # the column that says whose each row is, which makes a person the unit of ε
     ignore: Texts = ()
     columns: dict[Text, ColumnSpec] = Field(default_factory=dict)
     missing: Texts = ()
@@ -215,6 +216,15 @@ class DatasetSpec(Record):
             raise ValueError(f"channels must be 1 for grey or 3 for colour, not {self.channels}.")
         if self.classes is not None and not 2 <= len(set(self.classes)) == len(self.classes):
             raise ValueError("classes must list two labels or more, each once.")
+        if self.person is not None:
+            if not self.person.strip():
+                raise ValueError("person is empty. Name the column that says whose each row is.")
+            if self.person == self.label:
+                raise ValueError(f"{self.person!r} cannot be both person and label. Change one.")
+            if self.person in self.columns:
+                raise ValueError(
+                    f"{self.person!r} is the person, and never an input. Remove it from columns."
+                )
         return self
 
     def allow_only(self, keys: set[str], kind: str) -> None:

@@ -8,6 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 # Three zeros could follow a thousands separator.
 WHOLE_NUMBER = re.compile(r"([+-]?\d+)[.,](?:0{1,2}|0{4,})")
+MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
+# These can be real categories, as in a severity of None, but they are never numbers or dates.
+NO_VALUE = MISSING | {"none", "nil", "missing", "n.a.", ".", "-", "--", "–", "—"}
 
 
 def tidy(text: str) -> str:

@@ -6,11 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trainables.datasets.spelling import fold
+from trainables.datasets.spelling import MISSING, NO_VALUE, fold
 
-MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
-# These can be real categories, as in a severity of None, but they are never numbers or dates.
-NO_VALUE = MISSING | {"none", "nil", "missing", "n.a.", ".", "-", "--", "–", "—"}
 PADDING = ' \t\r\n\xa0\u202f\u2009\u3000\u200b\u200e\u200f\ufeff"'
 
 
