@@ -39,11 +39,15 @@ class Accountant:
         epochs, rest = divmod(steps, self._plan.steps_per_epoch)
         if self._plan.sigma_in(epochs + (rest > 0)) < LEAST_SIGMA:
             return math.inf
+        return max(direction.epsilon(self._delta - steps * ROUNDING) for direction in self.losses(steps))
+
+    def losses(self, steps: int) -> tuple[Pld, ...]:
+        """The privacy loss of so many steps, for removing a row and for adding one."""
+        epochs, rest = divmod(steps, self._plan.steps_per_epoch)
         with self._lock:
             while len(self._totals) < epochs:
                 self._totals.append(self._continued(len(self._totals), self._plan.steps_per_epoch))
-            total = self._continued(epochs, rest) if rest else self._totals[epochs - 1]
-        return max(direction.epsilon(self._delta - steps * ROUNDING) for direction in total)
+            return self._continued(epochs, rest) if rest else self._totals[epochs - 1]
 
     def _continued(self, epochs: int, steps: int) -> tuple[Pld, ...]:
         """The loss of `epochs` whole epochs and `steps` steps of the next, for each direction."""
@@ -92,9 +96,9 @@ def solve_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
     """A σ, to four digits, at which `epochs` epochs cost at most `epsilon` and all but 0.3% of it."""
     if plan.sigma_in(epochs) / plan.sigma < LEAST_SIGMA / MOST_SIGMA:
         raise UserError(f"The noise dies out within {epochs} epochs, whatever σ is. Lower decay or epochs.")
-    least = _round_up(LEAST_SIGMA * 1.001 * plan.sigma / plan.sigma_in(epochs))
+    least = round_up(LEAST_SIGMA * 1.001 * plan.sigma / plan.sigma_in(epochs))
     too_small, enough = 0.0, math.inf
-    sigma = _round_up(min(max(estimate_sigma(plan, epochs, epsilon, delta), least), MOST_SIGMA))
+    sigma = round_up(min(max(estimate_sigma(plan, epochs, epsilon, delta), least), MOST_SIGMA))
     previous = None
     while True:
         spent = accountant(replace(plan, sigma=sigma), delta).after_epochs(epochs)
@@ -113,15 +117,15 @@ def solve_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
         slope = min((miss - previous[1]) / math.log(sigma / previous[0]), -0.5) if previous else -1.3
         previous = sigma, miss
         step = -miss / slope
-        sigma = _round_up(
+        sigma = round_up(
             min(max(sigma * math.exp(math.copysign(max(abs(step), 2e-3), step)), least), MOST_SIGMA)
         )
         if not too_small < sigma < enough:
-            sigma = _round_up(math.sqrt(too_small * enough))
+            sigma = round_up(math.sqrt(too_small * enough))
             if sigma >= enough:
                 return enough
 
 
-def _round_up(value: float) -> float:
+def round_up(value: float) -> float:
     unit = 10.0 ** (math.floor(math.log10(value)) - 3)
     return float(f"{math.ceil(value / unit - 1e-6) * unit:.4g}")

@@ -14,7 +14,10 @@ from trainables.accounting.plan import SCHEDULES, Plan
 
 def estimate_sigma(plan: Plan, epochs: int, epsilon: float, delta: float) -> float:
     z = _tail(delta, epsilon)
-    mu = math.sqrt(z**2 + 2 * epsilon) - z
+    return sigma_for_mu(plan, epochs, math.sqrt(z**2 + 2 * epsilon) - z)
+
+
+def sigma_for_mu(plan: Plan, epochs: int, mu: float) -> float:
     precision = math.log1p(mu**2 / (plan.q**2 * plan.steps_per_epoch * epochs))
     return math.sqrt(mean_power(plan.schedule, plan.decay, epochs, -2) / precision)
 

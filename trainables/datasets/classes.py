@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from trainables.datasets.labels import Labels, check_labels, find_classes, in_order, merge_warnings
+from trainables.datasets.labels import Labels, check_labels, find_classes, merge_warnings
 from trainables.datasets.sharing import Sharing
-from trainables.datasets.spelling import listed, spellings
 from trainables.datasets.splits import Split
 from trainables.datasets.storage import Selection, source_of
 from trainables.errors import UserError
 from trainables.rows import Rows
+from trainables.spelling import in_order, listed, spellings
 
 # Leaving out more than this share of the rows would change the problem, and flatter its scores.
 MOST_LEFT_OUT = 0.02

@@ -19,9 +19,9 @@ from trainables.datasets.files import check_size, existing
 from trainables.datasets.images import SUFFIXES, natural_shape, read_image
 from trainables.datasets.labels import Labels
 from trainables.datasets.sharing import inspected_rows
-from trainables.datasets.spelling import listed, tidy
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
+from trainables.spelling import listed, tidy
 
 KEYS = COMMON_KEYS | {"image_size", "channels", "mean", "std"}
 SYSTEM_FILES = {"thumbs.db", "desktop.ini", "__macosx"}

@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from trainables.datasets.spelling import Vocabulary, fold, listed, shortened, spellings
 from trainables.errors import UserError
+from trainables.spelling import Vocabulary, in_order, listed, number_in, shortened, spellings
 
 MOST_CLASSES = 1000
 MOST_FRACTIONAL_CLASSES = 20
@@ -68,10 +68,6 @@ def find_classes(
     return in_order(names.values()), warnings
 
 
-def in_order(names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(sorted(names, key=lambda name: (_number(name), fold(name))))
-
-
 def merge_warnings(groups: Mapping[str, Counter[str]]) -> list[str]:
     return [
         f"The labels {listed(counts)} are read as one class. To keep them apart, "
@@ -81,21 +77,13 @@ def merge_warnings(groups: Mapping[str, Counter[str]]) -> list[str]:
     ][:3]
 
 
-def _number(text: str) -> float:
-    try:
-        number = float(text.replace(",", "."))
-    except ValueError:
-        return math.inf
-    return number if math.isfinite(number) else math.inf
-
-
 def check_labels(groups: Mapping[str, Counter[str]]) -> None:
     """Refuse labels that cannot be classes. `groups` are the `spellings` of every row's label."""
     labels, n_rows = list(groups), sum(counts.total() for counts in groups.values())
     if len(labels) < 2:
         names = [counts.most_common(1)[0][0] for counts in groups.values()]
         raise UserError(f"Every row has the label {listed(names)}. A classifier needs two labels or more.")
-    fractional = sum(number % 1 > 0 for number in map(_number, labels))
+    fractional = sum(number % 1 > 0 for number in map(number_in, labels))
     if len(labels) > min(MOST_CLASSES, max(20, n_rows // 3)) or fractional > MOST_FRACTIONAL_CLASSES:
         raise UserError(
             f"The label takes {len(labels):,} different values in {n_rows:,} rows, so it looks like a "
@@ -117,7 +105,7 @@ def array_labels(title: str, array: np.ndarray, classes: Sequence[str] | None) -
         raise UserError(f"{title}[{row}] is {array[row]}, which is no label. Remove the row.")
     values, codes = np.unique(array, return_inverse=True)
     texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()]
-    if classes and array.dtype.kind in "biuf" and math.inf in map(_number, classes):
+    if classes and array.dtype.kind in "biuf" and math.inf in map(number_in, classes):
         names = dict(enumerate(classes))
         texts = [names.get(value, text) for value, text in zip(values.tolist(), texts, strict=True)]
     return Labels(texts, codes, lambda row: f"{title}[{row}]")

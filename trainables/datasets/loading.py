@@ -12,11 +12,11 @@ from trainables.datasets.featurised import with_features
 from trainables.datasets.files import existing
 from trainables.datasets.folders import read_folders
 from trainables.datasets.npz import read_npz
-from trainables.datasets.spelling import listed
 from trainables.datasets.storage import targets_of
 from trainables.datasets.tables import read_table
 from trainables.errors import UserError
 from trainables.problems.classification import Classification, Problem
+from trainables.spelling import listed
 
 FEW_VALIDATION_ROWS = 100
 IMBALANCED_SHARE = 0.75

@@ -17,9 +17,9 @@ from trainables.datasets.data import Reading
 from trainables.datasets.files import check_size, existing
 from trainables.datasets.labels import Labels, array_labels
 from trainables.datasets.sharing import Sharing, inspected_rows
-from trainables.datasets.spelling import listed
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
+from trainables.spelling import listed
 
 KEYS = COMMON_KEYS | {"channels", "mean", "std"}
 ROLES = {

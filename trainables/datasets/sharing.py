@@ -12,8 +12,8 @@ from typing import Self
 import numpy as np
 
 from trainables.config.task import DatasetSpec
-from trainables.datasets.spelling import fold, tidy
 from trainables.datasets.splits import Split
+from trainables.spelling import fold, tidy
 
 CLIPPED_SHARE = 0.01  # of the values at each end, so that outliers do not decide a scale
 STEPS_PER_STD = 4  # A mean is rounded to a quarter of its std.

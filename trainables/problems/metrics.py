@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from trainables.problems import tallies
 from trainables.problems.classification import Predictions
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class Metric:
     # For a private search: the score from counts alone, each tensor of which goes through the function that
     # it is given, which adds noise. Over all those counts, one row may add 1 to just one.
     noisy: Callable[[Predictions, Callable[[Tensor], Tensor]], float] | None = None
+    tally: tallies.Tally | None = None  # for `fit`, which also releases the counts and gives an interval
 
 
 def _accuracy(rows: Predictions) -> float:
@@ -70,10 +72,14 @@ def _cross_entropy(rows: Predictions) -> float:
 
 
 METRICS = {
-    "accuracy": Metric("accuracy", _accuracy, share=True, noisy=_noisy_accuracy),
+    "accuracy": Metric("accuracy", _accuracy, share=True, noisy=_noisy_accuracy, tally=tallies.ACCURACY),
     "balanced_accuracy": Metric(
-        "balanced accuracy", _balanced_accuracy, share=True, noisy=_noisy_balanced_accuracy
+        "balanced accuracy",
+        _balanced_accuracy,
+        share=True,
+        noisy=_noisy_balanced_accuracy,
+        tally=tallies.BALANCED_ACCURACY,
     ),
-    "auc": Metric("AUC", _auc, aliases=("roc_auc", "auroc")),
-    "loss": Metric("loss", _cross_entropy, sign=-1),
+    "auc": Metric("AUC", _auc, aliases=("roc_auc", "auroc"), tally=tallies.AUC),
+    "loss": Metric("loss", _cross_entropy, sign=-1, tally=tallies.LOSS),
 }

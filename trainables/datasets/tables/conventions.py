@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from trainables.datasets.spelling import shortened
 from trainables.datasets.tables import dates, numbers
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
+from trainables.spelling import shortened
 
 CONVENTIONS = {"number": numbers.CONVENTIONS, "date": dates.CONVENTIONS}
 SAMPLE_CELLS = 32  # cells that are tried before a whole column is parsed

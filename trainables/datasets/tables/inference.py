@@ -12,7 +12,6 @@ import pyarrow as pa
 from trainables.config.task import ColumnSpec, DatasetSpec
 from trainables.datasets.arrays import LARGEST, REACH, mean_and_std
 from trainables.datasets.sharing import Sharing
-from trainables.datasets.spelling import fold, listed, spellings
 from trainables.datasets.tables import dates, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing, is_text, may_contain
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser, settle, usual
@@ -20,6 +19,7 @@ from trainables.datasets.tables.layout import Category, Layout, Quantity
 from trainables.datasets.tables.people import find_people, names_people
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
+from trainables.spelling import fold, listed, spellings
 
 MOST_CATEGORIES = 100
 FEW_VALUES = 20  # A column with no more distinct values than this may be a set of categories.

@@ -11,12 +11,12 @@ from pydantic import Field
 
 from trainables.config.schema import Record
 from trainables.config.task import DatasetSpec
-from trainables.datasets.spelling import Vocabulary, listed
 from trainables.datasets.storage import TableRows
 from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.conventions import Parser, settle, usual
 from trainables.datasets.tables.sheet import Sheet
+from trainables.spelling import Vocabulary, listed
 
 ROWS_AT_ONCE = 2**16
 MOST_THREADS = 8

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from trainables.datasets.spelling import fold
 from trainables.datasets.tables.cells import NO_VALUE, distinct
 from trainables.datasets.tables.identifiers import is_identifier_name
 from trainables.datasets.tables.sheet import Sheet, name_key
+from trainables.spelling import fold
 
 OWNER = "patient|person|user|customer|client|employee"
 PERSONS_IDENTIFIER = re.compile(

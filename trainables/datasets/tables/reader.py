@@ -13,7 +13,6 @@ from trainables.datasets.data import Reading
 from trainables.datasets.files import existing
 from trainables.datasets.labels import Labels
 from trainables.datasets.sharing import Sharing, inspected_rows
-from trainables.datasets.spelling import Vocabulary, fold
 from trainables.datasets.splits import COMMON_KEYS, Split, split
 from trainables.datasets.tables import hashes, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing
@@ -24,6 +23,7 @@ from trainables.datasets.tables.people import find_people
 from trainables.datasets.tables.sheet import Sheet, read_frame, read_parquet
 from trainables.errors import UserError
 from trainables.rows import Rows
+from trainables.spelling import Vocabulary, fold
 
 FORMAT_KEYS = {"encoding", "delimiter", "decimal", "date_order", "header_line", "column_names"}
 KEYS = COMMON_KEYS | FORMAT_KEYS | {"label", "ignore", "columns", "missing"}

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from trainables.datasets.files import check_size
-from trainables.datasets.spelling import fold, listed, tidy
 from trainables.errors import UserError, did_you_mean
+from trainables.spelling import fold, listed, tidy
 
 MOST_COLUMNS = 50_000
 

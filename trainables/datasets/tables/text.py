@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from trainables.datasets.files import check_size
-from trainables.datasets.spelling import shortened
 from trainables.errors import UserError
+from trainables.spelling import shortened
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = {

@@ -6,9 +6,9 @@ from search_spaces.sweep_file import SweepFile
 from trainables.config.task import ColumnSpec, DatasetSpec
 from trainables.datasets import Data
 from trainables.datasets.overlap import find_overlap
-from trainables.datasets.spelling import listed, tidy
 from trainables.datasets.tables.sheet import name_key
 from trainables.errors import UserError
+from trainables.spelling import listed, tidy
 
 
 def check_validation(sweep: SweepFile, data: Data) -> None:

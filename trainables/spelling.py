@@ -1,5 +1,6 @@
 """Normalise text, so that different spellings of a label, category or column name match."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -56,3 +57,16 @@ def spellings(counts: Mapping[str, int]) -> dict[str, Counter[str]]:
     for text, count in sorted(counts.items()):
         groups.setdefault(fold(text), Counter())[tidy(text)] += count
     return groups
+
+
+def in_order(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(names, key=lambda name: (number_in(name), fold(name))))
+
+
+def number_in(text: str) -> float:
+    """Infinite if the text is no number."""
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return math.inf
+    return number if math.isfinite(number) else math.inf

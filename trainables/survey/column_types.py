@@ -1,0 +1,93 @@
+"""Tell each column's type and convention from noisy counts of the cells that can be read each way."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from trainables.config.task import ColumnSpec, DatasetSpec
+from trainables.errors import UserError
+from trainables.spelling import listed
+from trainables.survey.census import CLEAR
+from trainables.survey.questions import Answers, Effort, counted
+
+TYPES = Effort(usual=0.007, most=0.05, rough=1 / 10, fine=1 / 100)
+CONVENTIONS = {"number": ("point", "comma"), "date": ("day-first", "month-first")}
+SETTINGS = {"number": "decimal", "date": "date_order"}
+# Each cell is one of these. 12 is a "number", 1.5 a "number point", and 1.234 a "number either".
+KINDS = (
+    *("missing", "text"),
+    *("number", "number point", "number comma", "number either"),
+    *("date", "date day-first", "date month-first", "date either"),
+)
+
+
+class ColumnType(NamedTuple):
+    type: str  # one of the types that a user can declare
+    convention: str | None = None
+
+
+def find_types(
+    purse: Answers, spec: DatasetSpec, declared: Mapping[str, ColumnSpec], n: int, notes: list[str]
+) -> dict[str, ColumnType]:
+    outline = purse.outline
+    chosen = {kind: getattr(spec, key) for kind, key in SETTINGS.items()}
+    types = {name: column.type for name, column in declared.items()}
+    if named := [name for name in outline.details["identifiers"] if name not in declared]:
+        types |= dict.fromkeys(named, "identifier")
+        notes.append(
+            f"By its name, {listed(named)} is an identifier, and is left out. To use it, declare its type in "
+            "dataset.columns."
+        )
+    asked = [
+        name
+        for name in outline.columns
+        if name not in types
+        or (types[name] in chosen and not chosen[types[name]] and not declared[name].format)
+    ]
+    counts: dict[str, Counter[str]] = {}
+    noise = 0.0
+    if asked:
+        histograms = [{"as": "kind", "column": name, "among": list(KINDS)} for name in asked]
+        answers, noise = counted(purse, "the type of each column", histograms, TYPES, n)
+        counts = {
+            name: Counter(dict(zip(KINDS, a, strict=True))) for name, a in zip(asked, answers, strict=True)
+        }
+    types = {name: types.get(name) or _type(counts[name], noise) for name in outline.columns}
+    conventions: dict[str, str | None] = {}
+    for kind, given in chosen.items():
+        names = [name for name in types if types[name] == kind]
+        usual = "point" if kind == "number" and outline.details["delimiter"] in (",", None) else None
+        shown = {name: counts[name] for name in names if name in counts}
+        conventions |= dict.fromkeys(names, given) if given else _conventions(kind, shown, noise, usual)
+    return {name: ColumnType(kind, conventions.get(name)) for name, kind in types.items()}
+
+
+def _type(counts: Counter[str], noise: float) -> str:
+    """The most common kind of cell decides. Faint counts are left out, since they are mostly noise."""
+    sums: Counter[str] = Counter(text=0)
+    for kind, count in counts.items():
+        if kind != "missing" and count > 2 * noise:
+            sums[kind.split()[0]] += count
+    return sums.most_common(1)[0][0].replace("text", "category")
+
+
+def _conventions(
+    kind: str, counts: Mapping[str, Counter[str]], noise: float, usual: str | None
+) -> dict[str, str | None]:
+    """What a column's own cells show, or else what the other columns agree on, or else the usual."""
+    first, second = CONVENTIONS[kind]
+    shown: dict[str, str | None] = {}
+    for name, cells in counts.items():
+        lead = cells[f"{kind} {first}"] - cells[f"{kind} {second}"]
+        if abs(lead) > CLEAR * 2**0.5 * noise:
+            shown[name] = first if lead > 0 else second
+    agreed = next(iter(shown.values())) if len(set(shown.values())) == 1 else usual
+    found = {name: shown.get(name, agreed) for name in counts}
+    if open_ := [
+        name for name in counts if not found[name] and counts[name][f"{kind} either"] > CLEAR * noise
+    ]:
+        raise UserError(
+            f"Many {kind}s in {listed(open_)} can be read in two ways. Set dataset.{SETTINGS[kind]} to "
+            f"{first} or {second}."
+        )
+    return found

@@ -1,0 +1,21 @@
+"""What a survey found. It follows from releases alone, so it may be published."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Encoding:
+    preprocessing: dict[str, Any]  # as model.json holds it
+    columns: list[dict[str, str]]  # the name, type and detail of each, for people
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Findings:
+    n: int  # about how many units have one of the classes
+    classes: list[str]
+    class_shares: list[float]
+    preprocessing: dict[str, Any]
+    columns: list[dict[str, str]]
+    notes: list[str]
