@@ -15,7 +15,7 @@ from trainables.problems.metrics import METRICS
 
 DATASETS = ("digits", "mnist", "fashion-mnist", "kmnist", "emnist", "svhn", "cifar10")
 EMNIST_SUBSETS = ("balanced", "byclass", "bymerge", "letters", "digits", "mnist")
-MODELS = ("linear", "mlp", "cnn", "tanh-cnn", "resnet20")
+MODELS = ("linear", "mlp", "tabular", "cnn", "tanh-cnn", "resnet20")
 COLUMN_TYPES = ("number", "category", "date", "identifier")
 _TYPE_ALIASES = {"numeric": "number", "categorical": "category", "id": "identifier"}
 _METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in metric.aliases}

@@ -24,6 +24,20 @@ def mlp(input_shape: tuple[int, ...], n_classes: int, *, width: int = 128) -> nn
     )
 
 
+class Tabular(nn.Module):
+    """A tanh layer of `width` units, beside a linear path from the inputs to the outputs."""
+
+    def __init__(self, input_shape: tuple[int, ...], n_classes: int, *, width: int = 32) -> None:
+        super().__init__()
+        _check_width(width)
+        self.direct = linear(input_shape, n_classes)
+        self.hidden = nn.Linear(math.prod(input_shape), width)
+        self.out = nn.Linear(width, n_classes, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.direct(x) + self.out(self.hidden(x.flatten(1)).tanh())
+
+
 def cnn(input_shape: tuple[int, ...], n_classes: int, *, width: int = 16, init: str = "centred") -> nn.Module:
     """The four-layer network of Jiang et al. (2025): 33,194 parameters for one channel and ten classes."""
     _check_width(width)
@@ -122,6 +136,7 @@ def _check_width(width: int) -> None:
 ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
     "linear": linear,
     "mlp": mlp,
+    "tabular": Tabular,
     "cnn": cnn,
     "tanh-cnn": tanh_cnn,
     "resnet20": resnet20,

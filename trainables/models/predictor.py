@@ -23,7 +23,7 @@ from trainables.models.evaluation import outputs
 from trainables.problems.classification import Classification, Problem
 from trainables.rows import TensorRows
 
-FORMAT = 1
+FORMAT = 2  # adds the encodings of `fit`. Any other model is still written as format 1.
 WEIGHTS = "model.safetensors"
 DESCRIPTION = "model.json"
 ROWS_AT_ONCE = 1024
@@ -92,7 +92,7 @@ def save_model(
 ) -> None:
     """Write the weights, and what is needed to rebuild the model and to prepare rows for it."""
     description = Description(
-        format=FORMAT,
+        format=FORMAT if data.preprocessing.get("forgiving") else 1,
         architecture=chosen_model(task, data, args),
         input_shape=data.input_shape,
         classes=data.classes,

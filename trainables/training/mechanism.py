@@ -24,9 +24,9 @@ class Mechanism:
     blocks: tuple[int, ...]  # how many parameters each of the plan's dimensions stands for
     random: Randomness
 
-    def sample(self) -> Tensor:
-        """The indices of a batch that takes each row independently with probability q."""
-        n, q = self.plan.n, self.plan.q
+    def sample(self, rows: int | None = None) -> Tensor:
+        """A batch that takes each row independently with probability q. By default there are n rows."""
+        n, q = self.plan.n if rows is None else rows, self.plan.q
         if q == 1:
             return torch.arange(n)
         # The gaps between rows taken are geometric, so the draw costs O(B) and not O(n).

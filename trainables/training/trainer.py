@@ -5,6 +5,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -131,13 +132,18 @@ class PrivateTrainer:
                 f"The dataset has {len(rows):,} rows, but ε is accounted for n = {plan.n:,}. "
                 f"Make the trainer with n={len(rows)}."
             )
+        return self._epoch(rows)
+
+    def _epoch(self, rows: Rows) -> float:
+        """ε rests on the plan's q and its number of steps, so it holds for any number of rows."""
+        plan, sample = self.plan, partial(self._mechanism.sample, len(rows))
         if not self._retracing:
             self._check_budget(plan.steps_per_epoch)
         with self._changing_model(), generators.restored(self._device, others=self._secret_draws):
             self._model.train()
             # Dropout follows a short seed from here. Any other run keys the generators again at each step.
             generators.seed_torch(self._device, self._mechanism.random.integer())
-            steps = [self._step(rows, self._mechanism.sample) for _ in range(plan.steps_per_epoch)]
+            steps = [self._step(rows, sample) for _ in range(plan.steps_per_epoch)]
         losses, sizes = zip(*steps, strict=True)
         return float(torch.stack(losses).sum()) / sum(sizes) if any(sizes) else math.nan
 

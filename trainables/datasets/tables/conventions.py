@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from trainables.datasets.tables import dates, numbers
+from trainables.datasets.tables.cells import is_text
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
 from trainables.spelling import shortened
@@ -71,6 +72,32 @@ class Parser:
                 + self._explain(cells.slice(row, 1), convention)
             )
         return values
+
+    def read_each(self, sheet: Sheet, convention: str | None) -> np.ndarray:
+        """Like `read`, but it never raises: a cell that cannot be read is NaN.
+
+        A cell that has just one reading gets that, whatever the convention.
+        """
+        first, second = self.both_for_each(sheet.column(self.name))
+        values = np.where(np.isfinite(first), first, second)
+        differ = np.isfinite(first) & np.isfinite(second) & (first != second)
+        if convention != CONVENTIONS[self.type][0]:
+            values[differ] = second[differ] if convention else np.nan
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def both_for_each(self, cells: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        """Like `both`, without the shortcuts that a column takes only if all its cells allow them."""
+        if self.type == "number" and not is_text(cells):
+            return self.both(cells)
+        encoded = cells.cast(pa.string()).fill_null("").combine_chunks().dictionary_encode()
+        texts, codes = pa.chunked_array([encoded.dictionary]), encoded.indices.to_numpy()
+        first, second = (
+            dates.parse_each(texts, convention, self.markers, self.format)
+            if self.type == "date"
+            else numbers.parse(texts, convention, self.markers, shortcuts=False)
+            for convention in CONVENTIONS[self.type]
+        )
+        return first[codes], second[codes]
 
     def _parse(self, cells: pa.ChunkedArray, convention: str) -> np.ndarray:
         if self.type == "date":

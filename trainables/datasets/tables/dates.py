@@ -39,6 +39,13 @@ def parse(
         with contextlib.suppress(pa.ArrowInvalid):
             microseconds = cells.cast(pa.timestamp("us")).cast(pa.int64())
             return pc.cast(microseconds, pa.float64(), safe=False).to_numpy() / (DAY / timedelta.resolution)
+    return parse_each(cells, convention, markers, pattern)
+
+
+def parse_each(
+    cells: pa.ChunkedArray, convention: str, markers: Collection[str], pattern: str | None = None
+) -> np.ndarray:
+    """The same, by a rule that looks at one cell at a time."""
     texts, codes = distinct(cells)
     days = [
         math.nan if (key := fold(text)) in NO_VALUE or key in markers else _days(text, convention, pattern)
@@ -58,7 +65,7 @@ def as_text(days: float) -> str:
 
 def _days(text: str, convention: str, pattern: str | None) -> float:
     if pattern:
-        with contextlib.suppress(ValueError, re.error):
+        with contextlib.suppress(ValueError, OverflowError, re.error):
             moment = datetime.strptime(tidy(text), pattern)
             return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) / DAY
     text, clock = fold(text), timedelta()

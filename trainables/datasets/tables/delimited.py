@@ -114,7 +114,7 @@ class Body:
 
 def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], min_columns: int) -> Sheet:
     content, warnings = read_utf8(path, spec.encoding)
-    header = _find_header(path.name, content, spec, known_names, min_columns)
+    header = find_header(path.name, content, spec, known_names, min_columns)
     if spec.label is not None and not spec.header_line and not spec.column_names:
         _check_is_header(path.name, content, header, spec)
     check_names(path.name, header.names)
@@ -142,7 +142,7 @@ def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], mi
     return Sheet(path.name, named, body.locate, ~empty, header.delimiter, tuple(warnings))
 
 
-def _find_header(
+def find_header(
     title: str, content: Text, spec: DatasetSpec, known_names: Sequence[str], min_columns: int
 ) -> Header:
     """The first line that names one of the `known_names` and is wider than any title above it.

@@ -62,6 +62,16 @@ def looks_like_data(
     return quantities + categories >= max(1, signs[Sign.UNSEEN])
 
 
+def has_values(names: Sequence[str]) -> bool:
+    """Whether most names are numbers or dates that form no series. For a reader that may not look below."""
+    keys = [key for name in names if (key := fold(name))]
+    series = _series({key: ["-1"] for key in keys})
+    values = _readable(keys, "number") | _readable(keys, "date")
+    return 2 * sum(is_value and key not in series for key, is_value in zip(keys, values, strict=True)) > len(
+        keys
+    )
+
+
 def _is_same(row: Sequence[str], keys: Sequence[str]) -> bool:
     return all(fold(cell) == key for cell, key in zip(row, keys, strict=False))
 

@@ -1,8 +1,9 @@
 """Encode a table's columns as a model's inputs."""
 
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,14 +17,22 @@ from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.conventions import Parser, settle, usual
 from trainables.datasets.tables.sheet import Sheet
-from trainables.spelling import Vocabulary, listed
+from trainables.spelling import Vocabulary, fold, listed
 
 ROWS_AT_ONCE = 2**16
 MOST_THREADS = 8
 
 
+def _in_format_2(default: Any) -> Any:
+    """A field that is written only where it is used, so that other models stay readable as format 1."""
+    return Field(default, exclude_if=lambda value: value == default)
+
+
 class Quantity(Record):
-    """The input (value clipped to [low, high] − mean) / std. `flag` adds one that is 1 where missing."""
+    """The input (value clipped to [low, high] − mean) / std. `flag` adds one that is 1 where missing.
+
+    Each of the `knots` adds a hat: an input that is 1 at that value, and falls to 0 at the knots beside it.
+    """
 
     type: Literal["number", "date"]
     name: str
@@ -35,6 +44,7 @@ class Quantity(Record):
     flag: bool
     convention: str | None = None
     format: str | None = None
+    knots: tuple[float, ...] = _in_format_2(())
 
     def detail(self) -> str:
         if self.type == "date":
@@ -49,11 +59,15 @@ class Quantity(Record):
 
 
 class Category(Record):
-    """One input for each category, and a last one for any other. The category "" is a missing value."""
+    """One input for each category, and a last one for any other. The category "" is a missing value.
+
+    With more `buckets`, any other value goes to one of that many inputs, by its hash.
+    """
 
     type: Literal["category"] = "category"
     name: str
     categories: tuple[str, ...]
+    buckets: int = _in_format_2(1)
 
     def detail(self) -> str:
         return f"{listed(name or '(missing)' for name in self.categories)}, or other"
@@ -68,6 +82,7 @@ class Layout(Record):
         columns: Each column's name and encoding.
         missing: The user's own spellings of a missing value, in lower case.
         delimiter: What separated the columns of the validation rows, if they came from a text file.
+        forgiving: Whether a cell that cannot be read counts as missing. If not, it is an error.
 
     Raises:
         pydantic.ValidationError: A field is missing, unknown or of the wrong type.
@@ -83,6 +98,12 @@ class Layout(Record):
     columns: tuple[Annotated[Quantity | Category, Field(discriminator="type")], ...]
     missing: tuple[str, ...] = ()
     delimiter: str | None = None
+    forgiving: bool = _in_format_2(False)
+
+    @property
+    def width(self) -> int:
+        """The number of inputs."""
+        return sum(map(_width, self.columns))
 
     def for_file(self, sheet: Sheet, spec: DatasetSpec, *, inspect: bool) -> Self:
         """This layout for another file, whose numbers and dates may be written another way.
@@ -107,8 +128,8 @@ class Layout(Record):
         """Encode every row of the sheet."""
         quantities = [column for column in self.columns if isinstance(column, Quantity)]
         categories = [column for column in self.columns if isinstance(column, Category)]
-        n_numbers = sum(2 if column.flag else 1 for column in quantities)
-        starts = np.cumsum([n_numbers, *(len(column.categories) + 1 for column in categories)])
+        n_numbers = sum(map(_width, quantities))
+        starts = np.cumsum([n_numbers, *map(_width, categories)])
         numbers = np.empty((len(sheet), n_numbers), dtype=np.float32)
         slots = np.empty((len(sheet), len(categories)), dtype=np.int32)
 
@@ -126,24 +147,44 @@ class Layout(Record):
         )
 
     def _inputs(self, column: Quantity, sheet: Sheet) -> list[np.ndarray]:
-        values = np.require(self._parser(column).read(sheet, column.convention), requirements="W")
+        parser = self._parser(column)
+        read = parser.read_each if self.forgiving else parser.read
+        values = np.require(read(sheet, column.convention), requirements="W")
         absent = np.isnan(values)
+        hats = [
+            np.interp(values, column.knots, peak).astype(np.float32) for peak in np.eye(len(column.knots))
+        ]
+        for hat in hats:
+            hat[absent] = 0
         values.clip(column.low, column.high, out=values)
         values[absent] = column.fill
         values -= column.mean
         values /= column.std
         scaled = values.astype(np.float32)
-        return [scaled, absent] if column.flag else [scaled]
+        return [scaled, absent, *hats] if column.flag else [scaled, *hats]
 
     def _parser(self, column: Quantity) -> Parser:
         return Parser(column.name, column.type, self.missing, column.format)
 
     def _positions(self, column: Category, sheet: Sheet) -> np.ndarray:
         texts, codes = distinct(sheet.column(column.name))
-        vocabulary, other = Vocabulary(column.categories), len(column.categories)
-        absent = vocabulary.find("", other)
-        found = [vocabulary.find(text, absent if is_missing(text, self.missing) else other) for text in texts]
+        vocabulary = Vocabulary(column.categories)
+
+        def other(text: str) -> int:
+            bucket = zlib.crc32(fold(text).encode()) % column.buckets if column.buckets > 1 else 0
+            return len(column.categories) + bucket
+
+        absent = vocabulary.find("", other(""))
+        found = [
+            vocabulary.find(text, absent if is_missing(text, self.missing) else other(text)) for text in texts
+        ]
         return np.array(found, dtype=np.int32)[codes]
+
+
+def _width(column: Quantity | Category) -> int:
+    if isinstance(column, Category):
+        return len(column.categories) + column.buckets
+    return 1 + column.flag + len(column.knots)
 
 
 def _fill(matrix: np.ndarray, columns: list[np.ndarray]) -> None:

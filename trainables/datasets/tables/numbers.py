@@ -24,9 +24,11 @@ REWRITES = (
 )
 
 
-def parse(cells: pa.ChunkedArray, convention: str, markers: Collection[str]) -> np.ndarray:
+def parse(
+    cells: pa.ChunkedArray, convention: str, markers: Collection[str], *, shortcuts: bool = True
+) -> np.ndarray:
     """Each cell's number: NaN where it is missing, and infinite where it cannot be read."""
-    values = _parse(cells, convention, markers) if is_text(cells) else _floats(cells)
+    values = _parse(cells, convention, markers, shortcuts) if is_text(cells) else _floats(cells)
     for marker in markers:
         # A marker such as -999 also stands for -999.0, and for a number in a typed file.
         if np.isfinite(number := _parse(pa.chunked_array([[marker]]), convention, ())[0]):
@@ -38,13 +40,15 @@ def may_have_separators(cells: pa.ChunkedArray) -> bool:
     return is_text(cells) and (may_contain(cells, b".") or may_contain(cells, b","))
 
 
-def _parse(cells: pa.ChunkedArray, convention: str, markers: Collection[str]) -> np.ndarray:
+def _parse(
+    cells: pa.ChunkedArray, convention: str, markers: Collection[str], shortcuts: bool = True
+) -> np.ndarray:
     def with_point(text: pa.ChunkedArray) -> pa.ChunkedArray:
         return text if convention == "point" else translated(text, SWAP_MARKS)
 
     # Each attempt reads more spellings than the one before it, more slowly, and agrees with it on the rest.
     # A failed attempt is slow, and a thousands separator is sure to fail the first two.
-    is_plain = not may_contain(cells, b"," if convention == "point" else b".")
+    is_plain = shortcuts and not may_contain(cells, b"," if convention == "point" else b".")
     if is_plain:
         with contextlib.suppress(pa.ArrowInvalid):
             return _floats(with_point(cells))

@@ -121,6 +121,11 @@ def check_names(title: str, names: Sequence[str]) -> None:
         raise UserError(f"{title} has more than one column called {listed(repeated)}. Rename all but one.")
 
 
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1" or path.suffix.lower() == ".parquet"
+
+
 def read_parquet(path: Path) -> Sheet:
     try:
         with pyarrow.parquet.ParquetFile(path) as file:

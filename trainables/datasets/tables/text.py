@@ -42,9 +42,7 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[Text, list[str]]:
     if encoding in (None, "utf-8") and (mapped := _mapped(path)):
         return mapped, []
     content = _read_unzipped(path)
-    for start, kind in NOT_TEXT.items():
-        if content.startswith(start):
-            raise UserError(f"{path.name} is {kind}.")
+    _check_is_text(path, content)
     encoding = _evident_encoding(content) or encoding
     warnings: list[str] = []
     if encoding:
@@ -58,6 +56,36 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[Text, list[str]]:
             "or save the table as CSV or Parquet."
         )
     return content.removesuffix(b"\x1a"), warnings
+
+
+def read_lines(path: Path, encoding: str | None) -> list[bytes]:
+    """The file's lines, in UTF-8 and with their ends. Each is decoded by itself, and none can raise."""
+    check_size(path.name, path.stat().st_size)
+    content = _read_unzipped(path)
+    _check_is_text(path, content)
+    encoding = _evident_encoding(content) or encoding
+    if encoding and encoding.startswith(("utf-16", "utf-32")):
+        content, encoding = content.decode(encoding, "replace").encode(), None
+    lines = content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+    if encoding not in (None, "utf-8", "utf-8-sig"):
+        return [
+            line.rstrip(b"\r\n").decode(encoding, "replace").encode(errors="replace") + b"\n"
+            for line in lines
+        ]
+    return lines if _is_utf8(content) else list(map(_as_utf8, lines))
+
+
+def _as_utf8(line: bytes) -> bytes:
+    try:
+        return line.decode().encode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace").encode()
+
+
+def _check_is_text(path: Path, content: bytes) -> None:
+    for start, kind in NOT_TEXT.items():
+        if content.startswith(start):
+            raise UserError(f"{path.name} is {kind}.")
 
 
 def _mapped(path: Path) -> mmap.mmap | None:

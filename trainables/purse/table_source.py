@@ -1,0 +1,117 @@
+"""A table's cells, for the purse."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trainables.config.task import DatasetSpec
+from trainables.datasets.persons import person_numbers
+from trainables.datasets.tables.by_line import read_by_line
+from trainables.datasets.tables.cells import distinct, is_missing, is_text
+from trainables.datasets.tables.conventions import CONVENTIONS, Parser
+from trainables.datasets.tables.identifiers import is_identifier_name
+from trainables.datasets.tables.layout import Layout
+from trainables.datasets.tables.reader import KEYS
+from trainables.datasets.tables.sheet import Sheet, is_parquet, read_parquet
+from trainables.errors import UserError
+from trainables.purse.source import lines
+from trainables.rows import Rows
+from trainables.spelling import Vocabulary, fold, tidy
+from trainables.survey.findings import Findings
+from trainables.survey.questions import Outline, Reading
+
+
+class TableSource:
+    def __init__(self, spec: DatasetSpec, path: Path) -> None:
+        spec.allow_only(KEYS, "a table")
+        if spec.label is None:
+            raise UserError(f"Say which column of {path.name} to predict, with --label or dataset.label.")
+        sheet, self._unread = (read_parquet(path), 0) if is_parquet(path) else read_by_line(path, spec)
+        self._markers = tuple(map(fold, spec.missing))
+        self.outline = _outline(sheet, spec)
+        self.people: np.ndarray | None = None
+        if spec.person:
+            people = person_numbers(sheet.column(spec.person), self._markers)
+            # A line that cannot be read is nobody's, so one person could move their count by any amount.
+            sheet, self.people, self._unread = sheet.only(people >= 0), people[people >= 0], 0
+        self._sheet = sheet
+        with path.open("rb") as file:
+            self.fingerprint = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+    def numbers(self, reading: Reading) -> np.ndarray:
+        parser = Parser(reading["column"], reading["as"], self._markers, reading["format"])
+        return parser.read_each(self._sheet, reading["convention"])
+
+    def texts(self, reading: Reading) -> tuple[list[str], np.ndarray]:
+        if reading["as"] == "line":
+            return lines(len(self._sheet), self._unread)
+        if reading["as"] == "kind":
+            return self._kinds(reading["column"])
+        is_label = reading["as"] == "label"
+        texts, codes = distinct(self._sheet.column(self.outline.label if is_label else reading["column"]))
+        real = Vocabulary((is_label and self.outline.classes) or ())  # a class may be called NA
+        return ["" if is_missing(t, self._markers) and real.find(t) < 0 else tidy(t) for t in texts], codes
+
+    def encoded(self, findings: Findings) -> tuple[Rows, np.ndarray]:
+        texts, codes = self.texts({"as": "label"})
+        classes = Vocabulary(findings.classes)
+        targets = np.array([classes.find(text) for text in texts], dtype=np.int64)[codes]
+        layout = Layout.model_validate(findings.preprocessing)
+        return layout.rows(self._sheet, targets.clip(0)), np.flatnonzero(targets >= 0)
+
+    def _kinds(self, name: str) -> tuple[list[str], np.ndarray]:
+        """Which of `survey.column_types.KINDS` each cell is."""
+        cells = self._sheet.column(name)
+        if not is_text(cells):
+            return ["missing", "number"], np.isfinite(
+                Parser(name, "number", self._markers).both(cells)[0]
+            ) * 1
+        texts, codes = distinct(cells)
+        cells = pa.chunked_array([texts], pa.string())
+        kinds = _kinds_as("number", *Parser(name, "number", self._markers).both_for_each(cells))
+        # Dates are slow to read, and each has a year.
+        maybe = (kinds == "text") & pc.match_substring_regex(cells, r"\d{4}").to_numpy()
+        dated = cells.filter(pa.array(maybe))
+        kinds[maybe] = _kinds_as("date", *Parser(name, "date", self._markers).both_for_each(dated))
+        return kinds.tolist(), codes
+
+
+def _kinds_as(kind: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    one, other = np.isfinite(first), np.isfinite(second)
+    cases = [one & other & (first == second), one & other, one, other, np.isnan(first)]
+    names = [kind, f"{kind} either", *(f"{kind} {way}" for way in CONVENTIONS[kind]), "missing"]
+    return np.select(cases, names, "text").astype(object)
+
+
+def _outline(sheet: Sheet, spec: DatasetSpec) -> Outline:
+    label = sheet.name(str(spec.label))
+    unused = {label, *(sheet.name(name) for name in (*spec.ignore, spec.person) if name)}
+    if spec.person and sheet.name(spec.person) == label:
+        raise UserError(f"{label!r} cannot be both the label and the person. Choose another column.")
+    columns = tuple(name for name in sheet.cells if name not in unused)
+    declared = {sheet.name(name): name for name in spec.columns}
+    if clash := [name for name in declared if name in unused]:
+        raise UserError(f"dataset.columns declares {clash[0]!r}, which is not an input. Remove one.")
+    for name in (label, *columns, *([sheet.name(spec.person)] if spec.person else [])):
+        _check_type(sheet.title, name, sheet.cells[name].type)
+    details = {
+        "declared": declared,
+        "identifiers": [name for name in columns if is_identifier_name(name)],
+        "named_like_people": [name for name in sheet.cells if is_identifier_name(name) and name != label],
+        "delimiter": sheet.delimiter,
+        "header_guessed": bool(sheet.delimiter and not spec.header_line and not spec.column_names),
+    }
+    return Outline("table", spec.classes, label, columns, details)
+
+
+def _check_type(title: str, name: str, kind: pa.DataType) -> None:
+    """By the type alone. Whether bytes are text would depend on each row."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if pa.types.is_nested(kind) or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType):
+        raise UserError(
+            f"In {title}, the column {name!r} holds {kind}, not numbers, text or dates. Add it to "
+            "dataset.ignore, or convert it."
+        )
