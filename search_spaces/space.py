@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any, Self
 
+from search_spaces import budgeted
 from search_spaces.document import Document
 from search_spaces.entries import Choice, Entry, Range, ends, entry
 from search_spaces.sweep_file import MODEL_PREFIX, SweepFile, WrittenSpace
@@ -30,10 +31,10 @@ class Space:
     @classmethod
     def of(cls, sweep: SweepFile, document: Document, n: int, d: int) -> Self:
         given = sweep.space.given()
-        defaults = _defaults(sweep, given, n)
-        for name, rival in (("epsilon", "sigma"), ("p_fraction", "p")):
+        defaults = budgeted.default_space(n) if sweep.search == "budgeted" else _defaults(sweep, given, n)
+        for name, rival in (("epsilon", "sigma"), ("p_fraction", "p"), ("drift", "lr")):
             if rival in given:
-                del defaults[name]
+                defaults.pop(name, None)
         if sweep.search == "private":
             del defaults["epsilon"]  # each run's σ is solved for its share of the total
         merged = {name: entry(written, Any) for name, written in defaults.items()} | given

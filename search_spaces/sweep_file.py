@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from search_spaces import private
+from search_spaces import budgeted, private
 from search_spaces.entries import Entry, ends, entry
 from trainables.config.recipe import Seed, is_auto, without_aliases
 from trainables.config.run import Delta, Epochs, Epsilon, RunConfig
@@ -31,7 +31,7 @@ FORMAT = 2
 DEFAULT_WINDOW = (0.5, 8.0)
 DEFAULT_TRIALS = 40
 MODEL_PREFIX = "model."
-SEARCHES = ("pareto", "per-method", "grid", "random", "private")
+SEARCHES = ("pareto", "per-method", "grid", "random", "private", "budgeted")
 # Every setting of a run can be searched, but for the two that all trials of a sweep share.
 SETTINGS = tuple(name for name in RunConfig.model_fields if name not in ("delta", "epochs"))
 
@@ -53,6 +53,7 @@ def _kind(name: str) -> Any:
 
 class _SpaceBase(Record):
     model: dict[str, _entry_of(JsonValue)] = Field(default_factory=dict)  # type: ignore[valid-type]
+    drift: _entry_of(Positive) = None  # type: ignore[valid-type]
 
     @model_validator(mode="before")
     @classmethod
@@ -68,13 +69,17 @@ class _SpaceBase(Record):
             values["model"] = {**values.get("model", {}), key.removeprefix(MODEL_PREFIX): values.pop(key)}
         if "p" in values and "p_fraction" in values:
             raise ValueError("p and p_fraction say the same thing. Keep one.")
+        if "lr" in values and "drift" in values:
+            raise ValueError("lr follows from drift, so they cannot both be searched. Keep one.")
         if "sigma" in values and "epsilon" in values:
             raise ValueError("sigma is solved for epsilon, so they cannot both be searched. Keep one.")
         return values
 
     def given(self) -> dict[str, Entry]:
         """The entries that the user wrote. A model's arguments are named `model.NAME`."""
-        settings = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+        settings = {
+            name: found for name in (*SETTINGS, "drift") if (found := getattr(self, name)) is not None
+        }
         return settings | {MODEL_PREFIX + name: value for name, value in self.model.items()}
 
 
@@ -180,6 +185,27 @@ class SweepFile(Versioned):
             private.check_whole(self.epsilon, self.metric, self.public_validation)
         return self
 
+    @model_validator(mode="before")
+    @classmethod
+    def _epochs_of_a_fit(cls, values: Any) -> Any:
+        is_fit = isinstance(values, dict) and str(values.get("search")).strip().lower() == "budgeted"
+        return {"epochs": budgeted.EPOCHS} | values if is_fit else values
+
+    @field_validator(*budgeted.RESTRICTED)
+    @classmethod
+    def _allowed_in_a_fit(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.data.get("search") == "budgeted" and value is not None:
+            budgeted.check(str(info.field_name), value)
+        return value
+
+    @model_validator(mode="after")
+    def _complete_in_a_fit(self) -> Self:
+        if self.search == "budgeted":
+            budgeted.check_whole(self, self.epsilon)
+        elif self.space.drift:
+            raise ValueError("space.drift is for `fit`. Other searches take space.lr.")
+        return self
+
     @model_validator(mode="after")
     def _seeds_in_a_grid(self) -> Self:
         if self.seeds > 1 and self.search != "grid":
@@ -205,7 +231,7 @@ class SweepFile(Versioned):
 
     def resolved(self, base: Path) -> Self:
         record = super().resolved(base)
-        if self.format == 1 and self.seed is None and self.search != "private":
+        if self.format == 1 and self.seed is None and self.search not in ("private", "budgeted"):
             return record.model_copy(update={"seed": 0})
         return record
 
@@ -224,4 +250,6 @@ class SweepFile(Versioned):
             del values["seeds"]  # not every reader of format 1 knows the key
         if self.search == "private":
             values |= {"seed": None, "repeats": None, "trials": self.trials or DEFAULT_TRIALS}
+        if self.search == "budgeted":
+            del values["repeats"]
         return {key: value for key, value in values.items() if value not in (None, {}, [])}

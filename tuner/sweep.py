@@ -12,12 +12,15 @@ from trainables.errors import UserError, did_you_mean
 from tuner.reports import export
 from tuner.reports.pages import view_of
 from tuner.results import front, tables
+from tuner.results.fit import figures_of
 from tuner.results.records import Records
+from tuner.storage.folder import MODEL
 
 if TYPE_CHECKING:
     import optuna
 
     from dashboards.plots import Plots
+    from trainables.models.predictor import Predictor
 
 
 class Sweep:
@@ -178,6 +181,64 @@ class Sweep:
         return self
 
 
+class Fit(Sweep):
+    """A model within one privacy budget, with the noisy trials that chose it. Get one from `tuner.fit`.
+
+    Reading a figure of a fit that has no model yet raises `UserError`.
+
+    Example:
+        ```python
+        fitted = tuner.load("runs/patients")
+        print(fitted.epsilon, fitted.score_low, fitted.score_high)
+        fitted.model.predict("new_patients.csv")
+        ```
+    """
+
+    def __repr__(self) -> str:
+        return f"<Fit in {self.folder}>"
+
+    @property
+    def epsilon(self) -> float:
+        """The ε of all that the folder holds outside `owner-only/`."""
+        return figures_of(self._records)["epsilon"]
+
+    @property
+    def delta(self) -> float:
+        """The δ that goes with `epsilon`."""
+        return figures_of(self._records)["delta"]
+
+    @property
+    def metric(self) -> str:
+        """What `score` measures."""
+        return figures_of(self._records)["metric"]
+
+    @property
+    def score(self) -> float:
+        """The model's noisy score."""
+        return figures_of(self._records)["score"]
+
+    @property
+    def score_low(self) -> float:
+        """The low end of an interval that holds the score on new rows about nine times in ten."""
+        return figures_of(self._records)["score_low"]
+
+    @property
+    def score_high(self) -> float:
+        """The high end of that interval."""
+        return figures_of(self._records)["score_high"]
+
+    @cached_property
+    def model(self) -> "Predictor":
+        """The model, with its preprocessing."""
+        from trainables.models.predictor import load_model  # imports torch
+
+        return load_model(self.folder / MODEL)
+
+
+def opened(records: Records) -> Sweep:
+    return Fit(records) if records.budgeted else Sweep(records)
+
+
 def load(folder: str | os.PathLike[str]) -> Sweep:
     """Open a sweep's folder, even while the sweep runs. This needs neither torch, Ray nor the data.
 
@@ -195,4 +256,4 @@ def load(folder: str | os.PathLike[str]) -> Sweep:
         sweep = tuner.load("runs/demo")
         ```
     """
-    return Sweep(Records(Path(folder).expanduser()))
+    return opened(Records(Path(folder).expanduser()))

@@ -9,7 +9,6 @@ from trainables.datasets import Data
 from trainables.datasets.tables import Layout
 from trainables.datasets.unlabelled import Preprocessing
 from trainables.features import Extractor
-from trainables.gradients import Gradients
 from trainables.models.build import build_model
 from trainables.rows import TensorRows
 from trainables.survey.findings import Findings
@@ -31,7 +30,3 @@ def new_model(task: Task, made_up: Data) -> nn.Module:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.seed()
         return build_model(task, made_up)
-
-
-def layer_sizes(task: Task, made_up: Data) -> tuple[int, ...]:
-    return Gradients(new_model(task, made_up)).layer_sizes

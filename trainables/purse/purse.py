@@ -56,11 +56,11 @@ class Purse:
     @property
     def budget(self) -> Price:
         """What was left when the rows or the settings last changed, or else all."""
-        return self._after(self._book.releases[: self._book.void])
+        return self.after(self._book.releases[: self._book.void])
 
     @property
     def left(self) -> Price:
-        return self._after(self._book.releases)
+        return self.after(self._book.releases)
 
     def pay(self, release: Release) -> int:
         """Charge for a release, unless that was done before an interruption. Returns its number."""
@@ -102,8 +102,8 @@ class Purse:
             self._book.answer(number, look())
         return self._book.releases[number].answer
 
-    def _after(self, paid: Sequence[Release]) -> Price:
-        """A hair under what is left, so that spending it all is not refused for rounding."""
+    def after(self, paid: Sequence[Release]) -> Price:
+        """What these releases leave. It is a hair less, so that rounding cannot overdraw it."""
         spent, keep = total(paid), 1 - 1e-9
         mu = math.sqrt(max(self._limits.mu**2 * keep - spent.mu**2, 0))
         return Price(mu, max(self._limits.delta * keep - spent.delta, 0))

@@ -26,7 +26,7 @@ from trainables.survey.questions import Outline, Reading
 
 class TableSource:
     def __init__(self, spec: DatasetSpec, path: Path) -> None:
-        spec.allow_only(KEYS, "a table")
+        spec.allow_only(KEYS | {"person"}, "a table")
         if spec.label is None:
             raise UserError(f"Say which column of {path.name} to predict, with --label or dataset.label.")
         sheet, self._unread = (read_parquet(path), 0) if is_parquet(path) else read_by_line(path, spec)
@@ -51,7 +51,7 @@ class TableSource:
         if reading["as"] == "kind":
             return self._kinds(reading["column"])
         is_label = reading["as"] == "label"
-        texts, codes = distinct(self._sheet.column(self.outline.label if is_label else reading["column"]))
+        texts, codes = distinct(self._sheet.column(reading.get("column") or str(self.outline.label)))
         real = Vocabulary((is_label and self.outline.classes) or ())  # a class may be called NA
         return ["" if is_missing(t, self._markers) and real.find(t) < 0 else tidy(t) for t in texts], codes
 

@@ -49,7 +49,9 @@ def _categories(
     purse: Answers, names: list[str], declared: Mapping[str, ColumnSpec], n: int, notes: list[str]
 ) -> dict[str, dict[str, Any]]:
     known = {name: list(each) for name in names if name in declared and (each := declared[name].categories)}
-    encoded = {name: {"type": "category", "name": name, "categories": each} for name, each in known.items()}
+    encoded: dict[str, dict[str, Any]] = {
+        name: {"type": "category", "name": name, "categories": each} for name, each in known.items()
+    }
     if not (names := [name for name in names if name not in known]):
         return encoded
     price = naming_price(purse.budget, len(names), CATEGORIES, n)

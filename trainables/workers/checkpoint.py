@@ -8,18 +8,19 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 
 from trainables.errors import UserError
+from trainables.purse.run import PaidRun
 from trainables.training.run import Run
 
 FORMAT = "1"
 
 
-def checkpoint_of(run: Run, owner: str = "") -> bytes:
+def checkpoint_of(run: Run | PaidRun, owner: str = "") -> bytes:
     """`owner` names the trial, so that no other takes the checkpoint for its own."""
     state, rows = run.trainer.state_dict(), json.dumps(run.rows)
     return save(state, {"format": FORMAT, "rows": rows, "owner": owner, "crc": _checksum(state, rows)})
 
 
-def restore(run: Run, checkpoint: bytes, owner: str = "") -> None:
+def restore(run: Run | PaidRun, checkpoint: bytes, owner: str = "") -> None:
     try:
         state = load(checkpoint)
     except SafetensorError as error:

@@ -22,6 +22,7 @@ from trainables.models.build import build_model, source_fingerprint
 from trainables.training.run import Run, default_device
 from trainables.workers.bundle import Bundle
 from trainables.workers.checkpoint import checkpoint_of, restore
+from trainables.workers.fit_job import FitWorker, rehearse_fit
 from trainables.workers.store import store_at
 
 T = TypeVar("T", bound=Task)
@@ -62,10 +63,12 @@ def free_gpu_memory() -> None:
         torch.cuda.empty_cache()
 
 
-def rehearse(context: Context, task: Task, fingerprint: str | None) -> str | None:
+def rehearse(context: Context, task: Task, fingerprint: str | None, is_fit: bool = False) -> str | None:
     """Load the data and build the model, which fills this node's cache. Return what went wrong, if any."""
     try:
         task = context.install(task)
+        if is_fit:
+            return rehearse_fit(task, fingerprint)
         # Features are left to a trial, which has been granted the CPUs or the GPU to compute them.
         data = load(task.model_copy(update={"features": None}))
         if fingerprint not in (None, data.fingerprint):
@@ -194,6 +197,17 @@ class SweepTrainable(PrivateTrainable):
             except OSError as error:
                 result["unsaved"] = error.strerror or str(error)
         return result
+
+
+class FitTrainable(SweepTrainable):
+    """A fit's trial, or the run of its model."""
+
+    _worker: FitWorker | None = None
+
+    def step(self) -> dict[str, Any]:
+        recipe = self._context.install(Recipe.model_validate_json(self._job["recipe"]))
+        self._worker = self._worker or FitWorker(self._device())
+        return self._worker.step(self._job, recipe)
 
 
 def _describe(error: Exception) -> str:

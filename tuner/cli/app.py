@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from trainables.errors import UserError
-from tuner.cli import audit, cluster, models, reading, sweeps
+from tuner.cli import audit, cluster, fitting, models, reading, sweeps
 from tuner.formatting import printable
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for command in (
     sweeps.demo,
     sweeps.plan,
     sweeps.run,
+    fitting.fit,
     cluster.submit,
     cluster.status,
     cluster.logs,

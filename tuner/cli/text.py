@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from trainables.config.run import SETTINGS
 from trainables.problems.metrics import METRICS
 from tuner.formatting import counted, duration, epsilon_text, printable, score_text
-from tuner.reports import private_search
+from tuner.reports import fit, private_search
 from tuner.reports.formats import as_csv, as_json, as_records
 from tuner.reports.pages import MAIN_SETTINGS
 from tuner.results.records import Records
@@ -85,6 +85,8 @@ def _aligned(lines: list[list[str]], left: bool = False) -> str:
 
 def outcome_text(records: Records, command: str) -> str:
     """How a run ends: the best config at a few budgets, the dashboard, and what to type next."""
+    if records.budgeted:
+        return fit.outcome_text(records, command)
     if records.private:
         return private_search.outcome_text(records, rows_text(records, records.offers))
     sweep, history, offers = records.manifest.sweep, records.history, records.offers

@@ -17,6 +17,7 @@ class Checkpoints:
     """The driver's handle on the checkpoint store. `chosen` is whether the user named the place."""
 
     def __init__(self, folder: Path, options: ClusterOptions, history: History) -> None:
+        """With no place chosen, they go in `folder`."""
         root, self._history = options.checkpoint_root, history
         self.chosen = root is not None
         # Sweeps may share a root. The moment that this one began stays with it wherever its folder goes.

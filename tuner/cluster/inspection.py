@@ -62,8 +62,10 @@ class _Check:
 class Inspector:
     """Checks nodes in parallel: first their versions, then their data. `passed` has the ids of the fit."""
 
-    def __init__(self, context: Context, task: Task, fingerprint: str | None, *, gpus: bool) -> None:
-        self._job, self._gpus = (context, task, fingerprint), gpus
+    def __init__(
+        self, context: Context, task: Task, fingerprint: str | None, *, gpus: bool, is_fit: bool = False
+    ) -> None:
+        self._job, self._gpus = (context, task, fingerprint, is_fit), gpus
         self._versions = _version_reader()()
         self._checks: dict[str, _Check] = {}
         self.passed: set[str] = set()

@@ -34,14 +34,18 @@ class Cluster:
         self.context, self._progress, self._autoscale = context, progress, options.autoscale
         self._most = options.parallel or (AUTOSCALED_TRIALS if options.autoscale else None)
         sweep, alive = manifest.sweep, [node["Resources"] for node in _alive()]
-        widest = min(self._most or manifest.trials, manifest.trials)
+        widest = max(1, min(self._most or manifest.trials, manifest.trials))
         self.request = resources.request(sweep.resources, alive, trials=widest, autoscale=options.autoscale)
         if options.autoscale and sweep.resources.gpu is None and "GPU" not in self.request:
             progress.warn(
                 "No GPU is up yet, so trials ask for none. For GPU nodes, set resources.gpu, say to 0.25."
             )
         self._inspector = Inspector(
-            context, sweep.task(), manifest.facts.fingerprint, gpus="GPU" in self.request
+            context,
+            sweep.task(),
+            manifest.facts.fingerprint,
+            gpus="GPU" in self.request,
+            is_fit=sweep.search == "budgeted",
         )
         if options.address is None:  # the driver has just loaded the same data on the same machine
             self._inspector.passed.add(ray.get_runtime_context().get_node_id())

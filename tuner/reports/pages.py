@@ -12,7 +12,7 @@ from trainables.config.run import SETTINGS
 from trainables.errors import UserError
 from trainables.problems.metrics import METRICS
 from tuner.formatting import duration
-from tuner.reports import private_search
+from tuner.reports import fit, private_search
 from tuner.reports.export import config_of
 from tuner.reports.redaction import publishable, without_folders
 from tuner.results import front, tables
@@ -30,6 +30,8 @@ def write_dashboard(sweeps: Sequence[Records], path: Path) -> None:
 
     if len(sweeps) == 1 and sweeps[0].private:
         write_whole(path, private_search.page(sweeps[0]))
+    elif len(sweeps) == 1 and sweeps[0].budgeted:
+        write_whole(path, fit.page(sweeps[0]))
     else:
         write_whole(path, saved_page([view_of(each) for each in sweeps]))
 

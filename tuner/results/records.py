@@ -40,7 +40,7 @@ class Records:
         try:
             for event in self.reader.read():
                 self.history.apply(event)
-        except (KeyError, TypeError) as error:
+        except (LookupError, TypeError) as error:
             raise UserError(
                 f"{self.folder / ledger.FILE} has a damaged event ({error!r}). Restore the file."
             ) from None
@@ -54,6 +54,11 @@ class Records:
     def private(self) -> bool:
         """Whether this is a private search, which shows only its best run."""
         return self.manifest.sweep.search == "private"
+
+    @property
+    def budgeted(self) -> bool:
+        """Whether this is a fit, all of whose figures are noisy and paid for."""
+        return self.manifest.sweep.search == "budgeted"
 
     @cached_property
     def results(self) -> pd.DataFrame:

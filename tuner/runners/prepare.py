@@ -41,7 +41,7 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
     data = overlap.noted(data)
     n = len(data.train)
     # Of the models that the space holds, the smallest bounds p.
-    sizes = min((_layer_sizes(sweep, data, arguments) for arguments in _model_arguments(sweep)), key=sum)
+    sizes = min((layer_sizes(sweep, data, arguments) for arguments in model_arguments(sweep)), key=sum)
     facts = Facts(
         n=n,
         layer_sizes=list(sizes),
@@ -52,7 +52,7 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
         caveats=list(data.caveats),
     )
     space = Space.of(sweep, document, n, facts.d)
-    manifest = Manifest(sweep, space, facts, {name: version(name) for name in _LIBRARIES})
+    manifest = Manifest(sweep, space, facts, versions())
     unused = [name for name in sweep.space.given() if name not in space.entries]
     warnings = [*data.warnings, *delta_warnings(sweep.delta, n)]
     warnings += format_warnings(sweep, data)
@@ -60,6 +60,10 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
         warnings.append(f"{overlap.copy} `d2p2 train` will refuse this sweep's configs.")
     warnings += [f"space.{name} has no effect with these methods and clipping rules." for name in unused]
     return Prepared(manifest, data, tuple(warnings))
+
+
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}
 
 
 def with_split(task: T, data: datasets.Data) -> T:
@@ -84,7 +88,7 @@ def format_warnings(task: Task, data: datasets.Data) -> list[str]:
     return found
 
 
-def _model_arguments(sweep: SweepFile) -> Iterator[dict[str, Any]]:
+def model_arguments(sweep: SweepFile) -> Iterator[dict[str, Any]]:
     """The first value of every searched argument, and then each other value or end in its place."""
     entries = split(sweep.space.given())[1]
     options = {name: e.values if isinstance(e, Choice) else ends(e) for name, e in entries.items()}
@@ -94,7 +98,7 @@ def _model_arguments(sweep: SweepFile) -> Iterator[dict[str, Any]]:
         yield from (first | {name: value} for value in values[1:8])
 
 
-def _layer_sizes(sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any]) -> tuple[int, ...]:
+def layer_sizes(sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any]) -> tuple[int, ...]:
     """Build a model, and refuse it now if it cannot be trained privately or does not fit the rows."""
     with torch.random.fork_rng(devices=[]):
         model = build_model(sweep, data, arguments)

@@ -93,7 +93,6 @@ class Coordinates:
     def _measure(self, params: Params) -> tuple[float, float]:
         """Estimates of the ε at which the run ends, and of its drift for a learning rate of 1."""
         sweep, plan, settings = self._sweep, self._plan(params), DEFAULTS | params
-        steps = plan.steps_per_epoch * sweep.epochs
         private, adam = METHODS[params["method"]].private, settings["optimizer"] == "adam"
         if not private:
             # With no noise there is no drift; these scales put the usual learning rates at the usual drift.
@@ -103,14 +102,20 @@ class Coordinates:
             plan = replace(plan, sigma=estimate_sigma(plan, sweep.epochs, epsilon, sweep.delta))
         else:
             epsilon = min(estimate_epsilon(plan, sweep.epochs, sweep.delta), sweep.max_epsilon or 1e3)
-        if adam:
-            return epsilon, math.sqrt(steps)
-        noise = plan.sigma * math.sqrt(steps * mean_power(plan.schedule, plan.decay, sweep.epochs, 2))
-        if settings["clipping"] == "classic":
-            noise *= settings["clip_norm"]
-        if settings["projection_scale"] == "paper":
-            noise *= math.sqrt(settings["p"] or (settings["p_fraction"] or 1) * self._facts.d)
-        return epsilon, noise / (plan.batch_size * (1 - settings["momentum"]))
+        return epsilon, drift_per_lr(params, plan, sweep.epochs, self._facts.d)
+
+
+def drift_per_lr(params: Params, plan: Plan, epochs: int, d: int) -> float:
+    """The drift of a private run whose learning rate is 1."""
+    settings, steps = DEFAULTS | params, plan.steps_per_epoch * epochs
+    if settings["optimizer"] == "adam":
+        return math.sqrt(steps)
+    noise = plan.sigma * math.sqrt(steps * mean_power(plan.schedule, plan.decay, epochs, 2))
+    if settings["clipping"] == "classic":
+        noise *= settings["clip_norm"]
+    if settings["projection_scale"] == "paper":
+        noise *= math.sqrt(settings["p"] or (settings["p_fraction"] or 1) * d)
+    return noise / (plan.batch_size * (1 - settings["momentum"]))
 
 
 def nearest(entry: Entry, value: float) -> Any:

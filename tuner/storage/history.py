@@ -1,11 +1,13 @@
 """What a ledger's events add up to: the trials, their epochs, and the time spent."""
 
 from collections import namedtuple
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, cast
 
 from trainables.accounting.plan import Plan
+from trainables.accounting.releases import Release
 from trainables.problems.metrics import METRICS
+from trainables.survey.findings import Findings
 from tuner.storage.ledger import Event
 
 _COLUMNS = [
@@ -47,6 +49,11 @@ class Trial:
     p: int | None = None
     last_epoch: int | None = None
     last_epsilon: float | None = None
+    # In a fit: the point that `params` were solved from, whether this run is the model's own, and the
+    # interval around its noisy score.
+    point: dict[str, Any] = field(default_factory=dict)
+    final: bool = False
+    interval: tuple[float, float] | None = None
 
 
 @dataclass
@@ -61,6 +68,15 @@ class History:
     seconds: float = 0.0  # of wall-clock time, over all sessions
     created: float = 0.0
     updated: float = 0.0
+    # In a fit: all that was paid for; how many of the first were of other rows or settings; what was found.
+    releases: list[Release] = field(default_factory=list)
+    void: int = 0
+    findings: Findings | None = None
+
+    @property
+    def final(self) -> Trial | None:
+        """A fit's run of its model, once that has begun."""
+        return next((trial for trial in self.trials.values() if trial.final), None)
 
     @property
     def searched(self) -> list[Trial]:
@@ -82,14 +98,28 @@ class History:
             trial.last_epoch, trial.last_epsilon = event["last_epoch"], event["last_epsilon"]
             if plan := event.get("plan"):
                 trial.plan = Plan(**plan | {"dimensions": tuple(plan["dimensions"])})
+            if "score_low" in event:
+                trial.interval = event["score_low"], event["score_high"]
         elif kind == "trial":
             number = event["trial"]
             self.trials[number] = Trial(number, event["params"], event["epochs"], event["repeat_of"], now)
+            if "point" in event:
+                self.trials[number].point, self.trials[number].final = event["point"], event["final"]
             self.extended = self.concluded
         elif kind == "end" and trial:
             trial.status, trial.error, trial.ended = event["status"], event["error"], now
         elif kind == "retraced" and trial:
             trial.retraced.append(event["epoch"])
+        elif kind == "charge":
+            self.releases.append(
+                Release(**{f.name: event[f.name] for f in fields(Release) if f.name in event})
+            )
+        elif kind == "answer":
+            self.releases[event["release"]] = replace(self.releases[event["release"]], answer=event["answer"])
+        elif kind == "void":
+            self.void, self.findings = len(self.releases), None
+        elif kind == "findings":
+            self.findings = Findings(**{f.name: event[f.name] for f in fields(Findings)})
         elif kind == "time_up":
             self.time_limit_met = event["time_limit"]
         elif kind == "rejected":

@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -70,14 +70,15 @@ class Reader:
 class Writer:
     """Appends after the `length` bytes that a reader found whole. Hold the folder's lock."""
 
-    def __init__(self, folder: Path, length: int) -> None:
+    def __init__(self, folder: Path, length: int, clock: Callable[[], float] = time.time) -> None:
+        self._clock = clock
         self._file = (folder / FILE).open("ab", buffering=0)
         self._file.truncate(length)
         if length == 0:
             self.append({"event": "format", "version": FORMAT})
 
     def append(self, event: Event) -> Event:
-        event = {**event, "time": round(time.time(), 3)}
+        event = {**event, "time": round(self._clock(), 3)}
         line = json.dumps(event, allow_nan=False, separators=(",", ":")).encode() + b"\n"
         whole = self._file.seek(0, os.SEEK_END)
         try:

@@ -28,6 +28,7 @@ class Facts:
     fingerprint: str  # of the rows
     model_fingerprint: str | None  # of the factory's source file
     caveats: list[str] = field(default_factory=list)  # what weakens every ε on these rows
+    trials: int = 0  # how many a fit found that it could afford
 
     @property
     def d(self) -> int:
@@ -47,6 +48,8 @@ class Manifest:
         sweep = self.sweep
         if sweep.search == "private":
             return sweep.trials or DEFAULT_TRIALS
+        if sweep.search == "budgeted":
+            return self.facts.trials
         open_ended = sweep.search == "grid" or sweep.time_limit or sweep.patience
         asked = sweep.trials or (MOST_TRIALS if open_ended else DEFAULT_TRIALS)
         return int(min(asked, self.space.size() * sweep.seeds))
@@ -54,6 +57,7 @@ class Manifest:
     def recipe(self, params: Params, epochs: int) -> Recipe:
         """The run that a point of the space stands for."""
         settings, arguments = split(params)
+        settings.pop("drift", None)  # a fit has worked out lr from it
         task = self.sweep.task().model_dump(exclude_defaults=True)
         if arguments:
             model = task.setdefault("model", {})
@@ -65,7 +69,7 @@ class Manifest:
             "format": self.sweep.format,
             "sweep": self.sweep.written(),
             "space": self.space.written(),
-            "facts": asdict(self.facts),
+            "facts": {k: v for k, v in asdict(self.facts).items() if k != "trials" or v},
             "versions": self.versions,
         }
         write_whole(folder / FILE, json.dumps(stored, indent=2) + "\n")

@@ -1,12 +1,12 @@
 """The seed of a sweep that was given none. Whoever reads it can replay the sweep with and without a row."""
 
-import os
 import secrets
 from pathlib import Path
 
 from trainables.errors import UserError
+from tuner.storage import owner_only
 
-FILE = Path("owner-only", "seed")
+FILE = Path(owner_only.FOLDER, "seed")
 _BYTES = 32
 
 
@@ -17,15 +17,9 @@ def draw() -> str:
 def kept_in(folder: Path) -> str:
     """The folder's seed, which is drawn if it has none. Hold the folder's lock."""
     path = folder / FILE
-    path.parent.mkdir(mode=0o700, exist_ok=True)
-    path.parent.chmod(0o700)  # a copy of the folder may have lost its permissions
+    owner_only.make(folder)
     if not path.exists():
-        partial = path.with_suffix(".partial")
-        with open(partial, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(draw() + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        owner_only.write(folder, FILE.name, f"{draw()}\n".encode())
     path.chmod(0o600)
     seed = path.read_text(encoding="ascii", errors="replace").strip()
     if len(seed) != 2 * _BYTES or set(seed) - set("0123456789abcdef"):

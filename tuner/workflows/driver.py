@@ -19,14 +19,16 @@ from tuner.cluster.signals import terminable
 from tuner.console import Progress
 from tuner.reports.pages import write_dashboard
 from tuner.results.records import Records
+from tuner.runners.fit.folder import refuse_if_fit
 from tuner.runners.private.folder import refuse_if_private
 from tuner.runners.tune.attempts import Attempts
 from tuner.runners.tune.controller import Controller
+from tuner.runners.tune.monitor import Monitor
 from tuner.search.strategies import lessons
 from tuner.storage import folder as folders
 from tuner.storage import ledger, manifest, secret_seed
 from tuner.storage.manifest import Manifest
-from tuner.sweep import Sweep
+from tuner.sweep import Sweep, opened
 
 
 def run(
@@ -68,7 +70,7 @@ def run(
         ```
     """
     options = ClusterOptions(address, os.fspath(checkpoints) if checkpoints else None, parallel, autoscale)
-    return Sweep(run_document(open_sweep(sweep), out, Progress(progress), options))
+    return opened(run_document(open_sweep(sweep), out, Progress(progress), options))
 
 
 def sweep_document(source: str | None, out: Path | None, settings: Sequence[str]) -> Document:
@@ -92,6 +94,11 @@ def run_document(
     began = time.time()
     sweep = document.validate(SweepFile)
     folder = Path(out).expanduser() if out else Path("runs", folder_name(sweep))
+    if sweep.search == "budgeted":
+        from tuner.runners.fit.whole import run_fit  # imports torch
+
+        return run_fit(sweep, document, folder, options, progress)
+    refuse_if_fit(folder)
     if sweep.format > 1 and _holds_format_1(folder):
         sweep = _in_format_1(sweep)
     delivered = sweep.relocated(options.delivery())
@@ -196,7 +203,7 @@ def _run_on_ray(
     from tuner.runners.tune.bridge import run_trials
 
     checkpoints.open()
-    attempts = Attempts(controller, checkpoints, progress)
+    attempts = Attempts(controller, checkpoints, progress, Monitor(controller, progress))
     with joined(controller.manifest, options, progress, checkpoints) as cluster:
         run_trials(controller, attempts, cluster)
 

@@ -20,7 +20,7 @@ from trainables.datasets.tables.delimited import read_delimited
 from trainables.datasets.tables.inference import Inferred, infer
 from trainables.datasets.tables.layout import Category, Layout
 from trainables.datasets.tables.people import find_people
-from trainables.datasets.tables.sheet import Sheet, read_frame, read_parquet
+from trainables.datasets.tables.sheet import Sheet, is_parquet, read_frame, read_parquet
 from trainables.errors import UserError
 from trainables.rows import Rows
 from trainables.spelling import Vocabulary, fold
@@ -153,9 +153,7 @@ def _open(path: Path, spec: DatasetSpec, known_names: list[str], min_columns: in
     path = existing(path)
     if path.is_dir():
         raise UserError(f"{path} is a folder, but a table is one CSV, TSV or Parquet file.")
-    with path.open("rb") as file:
-        is_parquet = file.read(4) == b"PAR1" or path.suffix.lower() == ".parquet"
-    return read_parquet(path) if is_parquet else read_delimited(path, spec, known_names, min_columns)
+    return read_parquet(path) if is_parquet(path) else read_delimited(path, spec, known_names, min_columns)
 
 
 def _labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[Sheet, Labels]:

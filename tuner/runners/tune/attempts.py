@@ -1,7 +1,5 @@
 """Track the trials that workers are running: build each one's job, and handle its results or its death."""
 
-import hashlib
-import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +9,7 @@ from trainables.errors import UserError
 from tuner.cluster.checkpoints import Checkpoints
 from tuner.console import Progress
 from tuner.formatting import duration
-from tuner.runners.tune.controller import Controller
-from tuner.runners.tune.monitor import Monitor
+from tuner.runners.tune.driving import Decider, Watcher
 from tuner.storage.history import Trial
 
 
@@ -26,29 +23,22 @@ class _Attempt:
 class Attempts:
     """The running attempts, by Tune's trial id. A trial that is retried has a new attempt, under a new id."""
 
-    def __init__(self, controller: Controller, checkpoints: Checkpoints, progress: Progress) -> None:
+    def __init__(
+        self, controller: Decider, checkpoints: Checkpoints, progress: Progress, monitor: Watcher
+    ) -> None:
         self._controller, self._checkpoints, self._progress = controller, checkpoints, progress
-        self._monitor = Monitor(controller, progress)
+        self._monitor = monitor
         self._attempts: dict[str, _Attempt] = {}
 
     def assign(self, key: str) -> dict[str, Any] | None:
-        """The job for a `SweepTrainable`, if a trial should start now."""
+        """A worker's job, if a trial should start now."""
         controller = self._controller
         if len(controller.running) >= controller.workers or (trial := controller.next()) is None:
             return None
         self._attempts[key] = _Attempt(trial)
         self._monitor.update()
-        facts, options = controller.manifest.facts, controller.options(trial)
-        fingerprints = [facts.fingerprint, facts.model_fingerprint]
-        identity = json.dumps([trial.params, trial.epochs, options, fingerprints], sort_keys=True)
-        return {
-            "recipe": controller.recipe(trial).model_dump_json(exclude_defaults=True),
-            "options": options,
-            "fingerprints": fingerprints,
-            "store": self._checkpoints.location,
-            "checkpoint": self._checkpoints.name(trial.number),
-            "owner": hashlib.sha256(identity.encode()).hexdigest(),
-        }
+        place = {"store": self._checkpoints.location, "checkpoint": self._checkpoints.name(trial.number)}
+        return controller.job(trial) | place
 
     def began(self, key: str, kill: Callable[[], None]) -> None:
         if attempt := self._attempts.get(key):

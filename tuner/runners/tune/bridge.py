@@ -1,4 +1,4 @@
-"""Run a `Controller`'s trials with Ray Tune, through Tune's searcher, scheduler and callback hooks."""
+"""Run a controller's trials with Ray Tune, through Tune's searcher, scheduler and callback hooks."""
 
 import json
 import sys
@@ -15,11 +15,11 @@ from ray.tune.progress_reporter import TrialProgressCallback
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from trainables.workers.ray_adapter import SweepTrainable
+from trainables.workers.ray_adapter import FitTrainable, SweepTrainable
 from tuner.cluster.local_ray import environment, silenced
 from tuner.cluster.session import Cluster
 from tuner.runners.tune.attempts import Attempts
-from tuner.runners.tune.controller import Controller
+from tuner.runners.tune.driving import Decider
 
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -37,7 +37,7 @@ class _Bridge(tune.Stopper):
     Tune copies and pickles its hooks, so this neither copies nor pickles.
     """
 
-    def __init__(self, controller: Controller, attempts: Attempts, cluster: Cluster) -> None:
+    def __init__(self, controller: Decider, attempts: Attempts, cluster: Cluster) -> None:
         self.controller, self.attempts, self.cluster = controller, attempts, cluster
         self.error: Exception | None = None
         # Tune writes each trial's config to files that other users can read, and a job holds a secret seed.
@@ -133,10 +133,11 @@ class _NoProgress(TrialProgressCallback):
     on_trial_error = on_trial_complete = on_trial_result
 
 
-def run_trials(controller: Controller, attempts: Attempts, cluster: Cluster) -> None:
+def run_trials(controller: Decider, attempts: Attempts, cluster: Cluster) -> None:
     controller.workers = cluster.slots()
     bridge = _Bridge(controller, attempts, cluster)
-    trainable = tune.with_parameters(SweepTrainable, context=cluster.context, key=bridge.key)
+    kind = FitTrainable if controller.manifest.sweep.search == "budgeted" else SweepTrainable
+    trainable = tune.with_parameters(kind, context=cluster.context, key=bridge.key)
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as storage,
         environment(_TUNE_SETTINGS),

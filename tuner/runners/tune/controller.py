@@ -1,6 +1,7 @@
 """Decide which trial starts next, record its results in the ledger, and decide when the sweep ends."""
 
 import hashlib
+import json
 import math
 import time
 from collections import Counter
@@ -24,7 +25,7 @@ from tuner.storage.manifest import Manifest
 # The sweep gives up when this many trials in a row fail with the same error, and none has succeeded.
 _FAILURES_ALIKE = 4
 # A trial fails when its process has died this often with no new epoch in between.
-_MOST_DEATHS = 4
+MOST_DEATHS = 4
 # After this many points in a row cost too much, the rest of the space is taken to do so too.
 _MOST_REJECTIONS = 300
 # A rise in the front's score that `patience` counts as progress.
@@ -101,6 +102,17 @@ class Controller:
             "score_test": trial.repeat_of is not None,
         }
 
+    def job(self, trial: Trial) -> dict[str, Any]:
+        facts, options = self.manifest.facts, self.options(trial)
+        fingerprints = [facts.fingerprint, facts.model_fingerprint]
+        identity = json.dumps([trial.params, trial.epochs, options, fingerprints], sort_keys=True)
+        return {
+            "recipe": self.recipe(trial).model_dump_json(exclude_defaults=True),
+            "options": options,
+            "fingerprints": fingerprints,
+            "owner": hashlib.sha256(identity.encode()).hexdigest(),
+        }
+
     def report(
         self, trial: Trial, rows: list[dict[str, Any]], ended: str | None, error: str | None = None
     ) -> bool:
@@ -128,10 +140,10 @@ class Controller:
     def lost(self, trial: Trial) -> None:
         """The trial's process or node has died. It starts again before any new trial does."""
         self._deaths[trial.number] += 1
-        if self._deaths[trial.number] < _MOST_DEATHS:
+        if self._deaths[trial.number] < MOST_DEATHS:
             self._unfinished.append(self.running.pop(trial.number))
             return
-        error = f"Its process died {_MOST_DEATHS} times. If memory ran out, give trials more `resources`."
+        error = f"Its process died {MOST_DEATHS} times. If memory ran out, give trials more `resources`."
         self._end(trial, "failed", error)
 
     def record(self, event: Event) -> None:

@@ -4,6 +4,7 @@ from ray.tune.trainable import trainable
 
 from trainables.workers.ray_adapter import SweepTrainable
 from tuner.runners.tune.attempts import Attempts
+from tuner.runners.tune.monitor import Monitor
 from tuner.workflows import driver
 
 
@@ -12,7 +13,7 @@ def install(logs, after_step=lambda: None):
 
     def serial(controller, checkpoints, options, progress):
         checkpoints.open()
-        attempts = Attempts(controller, checkpoints, progress)
+        attempts = Attempts(controller, checkpoints, progress, Monitor(controller, progress))
         while job := attempts.assign("only"):
             worker = SweepTrainable(job)
             while attempts.report("only", worker.train()):

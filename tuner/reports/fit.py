@@ -1,0 +1,34 @@
+"""What the commands say of a fit."""
+
+import shlex
+
+from trainables.problems.metrics import METRICS
+from tuner.formatting import epsilon_text, printable, score_text
+from tuner.results.fit import figures_of
+from tuner.results.records import Records
+from tuner.storage.folder import DASHBOARD, MODEL
+
+
+def outcome_text(records: Records, command: str) -> str:
+    if records.history.stopped != "finished":
+        return "The fit has no model yet. If it is not running, run it again to resume it."
+    found, model = figures_of(records), records.folder / MODEL
+    score, low, high, guess = (
+        score_text(found["metric"], found[key]) for key in ("score", "score_low", "score_high", "baseline")
+    )
+    lines = [
+        f"ε = {epsilon_text(found['epsilon'])} at δ = {found['delta']:g} in all, for {found['unit']}.",
+        *(f"Warning: {warning}" for warning in found["warnings"]),
+        f"Noisy {METRICS[found['metric']].label}: {score}. On new rows, expect {low} to {high}. Guessing "
+        f"gets {guess}.",
+        f"You may publish {records.folder}, except its owner-only/.",
+        "",
+        f"Statement: {model / 'privacy.txt'}",
+        f"Dashboard: {(records.folder / DASHBOARD).resolve()}",
+        f"Next: {command} predict {shlex.quote(str(model))} NEW_ROWS",
+    ]
+    return printable("\n".join(lines))
+
+
+def page(records: Records) -> str:
+    return "<!doctype html>"

@@ -1,0 +1,40 @@
+"""A score and its interval, from a tally's noisy counts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from trainables.problems.metrics import METRICS
+
+COVERAGE = 0.9
+NEW_ROWS = 0.25  # The interval is for the score on this many new units, as a share of n.
+_DRAWS = 1000
+
+
+class Score(NamedTuple):
+    value: float
+    low: float
+    high: float
+    noise: float  # the standard deviation that the added noise alone gives it
+
+
+def score_of(metric: str, answer: Any, noise: float, n: int, scored: float, optimism: float = 0.0) -> Score:
+    """`scored` of the n units were counted. The score may be too good by `optimism`, if they were trained on.
+
+    The counts are drawn again, with the noise and the sampling error of the scored and the new units.
+    """
+    tally, rng = METRICS[metric].tally, np.random.default_rng(0)
+    assert tally is not None
+    counts = np.array(answer, dtype=float)
+    value = tally.score(counts)
+
+    def redrawn(variance: np.ndarray | float) -> list[float]:
+        return [
+            tally.score(counts + np.sqrt(variance) * rng.normal(size=counts.shape)) for _ in range(_DRAWS)
+        ]
+
+    sampling = counts.clip(1) * (1 + scored / (NEW_ROWS * n))
+    low, high = np.quantile(redrawn(noise**2 + sampling), [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2])
+    low, high = (low - optimism, high) if METRICS[metric].sign > 0 else (low, high + optimism)
+    figures = value, min(max(low, 0), value), max(high, value), np.std(redrawn(noise**2))
+    return Score(*(round(float(figure), 4) for figure in figures))
