@@ -1,8 +1,10 @@
 import os
+import random
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -67,6 +69,27 @@ def repeatable_secret():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(secret_seed, "draw", lambda: "5e" * 32)
         yield real
+
+
+def seed_noise(patch, seed=0):
+    """Draws in this process that would come from the operating system come from a seed."""
+    source = random.Random(seed)
+    secrets = SimpleNamespace(token_bytes=source.randbytes, randbits=source.getrandbits)
+    patch.setattr("trainables.training.randomness.secrets", secrets)
+
+
+@pytest.fixture
+def seeded_noise(monkeypatch):
+    seed_noise(monkeypatch)
+
+
+def fit_in_process(patch):
+    """A fit's trials run here, one after another, and not on Ray."""
+    from tuner.runners.fit import whole
+
+    patch.setattr(
+        whole, "_run_on_ray", lambda _, attempts, __, options, ___: whole.run_here(attempts, None, options)
+    )
 
 
 @pytest.fixture(scope="module")

@@ -25,8 +25,8 @@ def stand_in(task: Task, findings: Findings) -> Data:
     return Data(rows, rows, None, shape, classes, "", (), {}, findings.preprocessing)
 
 
-def new_model(task: Task, made_up: Data) -> nn.Module:
-    """With random weights, from a generator that is put back."""
+def new_model(task: Task, made_up: Data, seed: int = 0) -> nn.Module:
+    """`seed` decides its first weights, which need not be secret."""
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.seed()
+        torch.default_generator.manual_seed(seed)
         return build_model(task, made_up)

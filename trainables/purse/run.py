@@ -1,6 +1,5 @@
 """A training run that the purse has been paid for. Its noisy score and its weights are all that leave it."""
 
-import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -71,7 +70,7 @@ class PaidRun:
     def __init__(self, receipt: Receipt, rows: Encoded) -> None:
         recipe, made_up = receipt.recipe, rows.made_up
         self._recipe, self._rows, self._problem = recipe, rows, made_up.problem
-        self._model = new_model(recipe, made_up).to(rows.device)
+        self._model = new_model(recipe, made_up, Randomness(None).integer()).to(rows.device)
         module, loss, blank = self._model, self._problem.loss, made_up.val
         with evaluating(module):  # a model that mixes rows only while it is scored is refused too
             Gradients(module, loss=loss, speed=recipe.speed).plain(blank, torch.arange(1))
@@ -92,7 +91,7 @@ class PaidRun:
         self._score_noise = (receipt.score.mechanism if receipt.score else paid.mechanism["held_out"])[
             "noise"
         ]
-        self._begin(secrets.randbits(256))
+        self._begin(Randomness(None).tag("held out"))
 
     @property
     def done(self) -> bool:
