@@ -66,8 +66,10 @@ class FitWorker:
     def _advance(self) -> dict[str, Any]:
         run, job, until = self._run, self._job, time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
         assert run is not None
-        while not run.done and time.monotonic() < until:
+        while not run.done:
             run.epoch()
+            if time.monotonic() >= until:
+                break
         if not run.done:
             try:
                 store_at(job["store"]).write(job["checkpoint"], checkpoint_of(run, job["owner"]))
