@@ -133,7 +133,8 @@ def load_model(folder: str | Path, *, factory: str | None = None) -> Predictor:
     elif (source := (spec.factory or "").rpartition(":")[0]).endswith(".py") and not Path(source).is_file():
         raise UserError(
             f"This model is built by {spec.factory}, which is not there. "
-            f'Say where it is now: load_model(folder, factory="path/to/{spec.title}").'
+            f'Say where it is now: load_model(folder, factory="path/to/{spec.title}"), '
+            "or --factory for `d2p2 predict`."
         )
     with torch.random.fork_rng([]):
         model = instantiate(spec, description.input_shape, description.problem)

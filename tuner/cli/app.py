@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from trainables.errors import UserError
-from tuner.cli import audit, cluster, fitting, models, reading, sweeps
+from tuner.cli import audit, cluster, fitting, models, predict, reading, sweeps
 from tuner.formatting import printable
 
 app = typer.Typer(
@@ -37,6 +37,7 @@ for command in (
     reading.serve,
     models.export,
     models.train,
+    predict.predict,
     audit.audit,
     models.epsilon,
 ):

@@ -115,7 +115,7 @@ def train(
     for rows, name in (("val", "Validation"), ("test", "Test")):
         if (score := figures[f"{rows}_{recipe.metric}"]) is not None:
             print(f"{name} {METRICS[recipe.metric].label}: {score_text(recipe.metric, score)}")
-    print(f"Saved in {folder}. To use it: trainables.load_model({str(folder)!r}).predict(rows)")
+    print(f"Saved in {folder}. To use it: {own_command()} predict {shlex.quote(str(folder))} DATA")
 
 
 def epsilon(
