@@ -145,7 +145,7 @@ def claims(stated: dict) -> Iterator[tuple[bool, str]]:
         yield (search["distribution"], search["shape"]) == ("geometric", 1), "The search is not geometric."
         yield search["mean_runs"] >= 1, "The mean number of runs is below 1."
         yield all(a >= 2 and a == int(a) for a in search["orders"]), "The bound needs whole orders above 1."
-        protects = search["validation"] != "public" or "validation" in stated["unit"]
+        protects = search["validation"] != "public" or "or validation row" in stated["unit"]
         yield not protects or (search["count_noise"] or 0) > 0, "The validation rows' score has no noise."
         yield (
             least_rho(stated) <= (1 + 1e-6) * search["rho"],

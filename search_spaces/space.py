@@ -97,7 +97,7 @@ class Space:
 
     def _check(self, sweep: SweepFile, document: Document, n: int, d: int) -> None:
         limits = [
-            ("batch_size", n, f"the {n:,} training rows"),
+            ("batch_size", n, f"the {n:,} training {sweep.dataset.units}"),
             ("p", d, f"the model's {d:,} trainable parameters"),
             ("epsilon", sweep.window[1], "the top of the sweep's epsilon"),
         ]

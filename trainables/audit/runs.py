@@ -35,7 +35,7 @@ class Findings:
         reach: The most that `lower_bound` could have been, with so many canaries.
         attack: The name of the attack that was used.
         guesses: How many guesses it made, and how many were right.
-        real_rows: How many real training rows had their clipped gradient measured.
+        real_rows: How many real training rows, or people, had their clipped gradient measured.
         longest_row: The longest of those gradients, as a multiple of what the noise is sized for.
 
     Example:

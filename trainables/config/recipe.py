@@ -28,6 +28,10 @@ def is_auto(value: Any) -> bool:
 class Recipe(RunConfig, Task):
     speed: Speed = Speed()
 
+    @property
+    def _units(self) -> str:
+        return self.dataset.units
+
     @model_validator(mode="before")
     @classmethod
     def _spellings(cls, values: Any) -> Any:

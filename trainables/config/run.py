@@ -126,6 +126,11 @@ class RunConfig(Record):
     def private(self) -> bool:
         return METHODS[self.method].private
 
+    @property
+    def _units(self) -> str:
+        """What n counts, for messages."""
+        return "rows"
+
     def blocks(self, layer_sizes: Sequence[int]) -> tuple[int, ...]:
         """The lengths of the runs of parameters that each get a projection matrix."""
         if not METHODS[self.method].projects:
@@ -137,7 +142,8 @@ class RunConfig(Record):
         d = sum(layer_sizes)
         if self.batch_size > n:
             raise UserError(
-                f"batch_size {self.batch_size:,} is more than the {n:,} training rows. Use {n:,} or less."
+                f"batch_size {self.batch_size:,} is more than the {n:,} training {self._units}. "
+                f"Use {n:,} or less."
             )
         blocks = self.blocks(layer_sizes)
         p = self.p or max(1, round((self.p_fraction or _DEFAULT_P_FRACTION) * d))
@@ -172,8 +178,9 @@ class RunConfig(Record):
         spent = accountant(plan, self.delta).after_epochs(self.epochs)
         if spent > self.epsilon:
             raise UserError(
-                f"{self.epochs} epochs at sigma {self.sigma:g} on {n:,} rows cost ε = {spent:.6g}, over the "
-                f"budget of {self.epsilon:g}. Raise epsilon, or set sigma to auto to have it solved."
+                f"{self.epochs} epochs at sigma {self.sigma:g} on {n:,} {self._units} cost ε = {spent:.6g}, "
+                f"over the budget of {self.epsilon:g}. Raise epsilon, or set sigma to auto to have it "
+                "solved."
             )
         return plan
 

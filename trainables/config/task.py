@@ -234,6 +234,11 @@ class DatasetSpec(Record):
                 raise UserError(f"dataset.{key} does not apply to {kind}. Remove it.")
 
     @property
+    def units(self) -> str:
+        """What n, the batch size and the sizes of the sets count."""
+        return "rows" if self.person is None else "people"
+
+    @property
     def title(self) -> str:
         if self.path:
             return self.path.name

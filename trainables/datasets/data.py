@@ -1,10 +1,12 @@
 """A dataset as it was understood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 
+from trainables.datasets.persons import PersonRows, ungrouped
 from trainables.datasets.storage import source_of, tensors_of, with_source
 from trainables.problems.classification import Classification, Problem
 from trainables.rows import Rows
@@ -27,6 +29,7 @@ class Reading:
     classes_found: bool = False  # among the rows, and not given by the user or the dataset
     caveats: tuple[str, ...] = ()
     split_rows: int | None = None
+    people: dict[str, np.ndarray] = field(default_factory=dict)  # as in `Data`
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Data:
     """Rows ready for a model. Get them from `load`.
 
     Attributes:
-        train: The rows that ε protects. `take(indices)` gives their inputs and targets.
+        train: The rows that ε protects. `take(indices)` gives their inputs and targets. With
+            `dataset.person` each item is a person, with several rows. Either way, its length is n.
         val: The validation rows.
         test: The test rows, if there are any.
         input_shape: The shape of one row's input.
@@ -46,6 +50,7 @@ class Data:
         classes_found: Whether the classes came from the rows, and not from the user or the dataset.
         caveats: What weakens ε on these rows. It goes in statements, so it quotes and counts no row.
         split_rows: What `dataset.split_rows` should be from now on, if the rows were split by their hashes.
+        people: With `dataset.person`, a number for the person of each row of "train", "val" and any "test".
     """
 
     train: Rows
@@ -60,6 +65,7 @@ class Data:
     classes_found: bool = False
     caveats: tuple[str, ...] = ()
     split_rows: int | None = None
+    people: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
@@ -69,6 +75,7 @@ class Data:
         """These rows on `device` if they fit with room to spare. If not, they stay where they are."""
         device = torch.device(device)
         sets = {key: rows for key in ("train", "val", "test") if (rows := getattr(self, key)) is not None}
+        sets["train"] = ungrouped(self.train)
         sources: dict[int, Any] = {id(source_of(rows)): source_of(rows) for rows in sets.values()}
         size = sum(tensor.nbytes for source in sources.values() for tensor in tensors_of(source).values())
         if device.type == "cuda" and size > RESIDENT_SHARE * torch.cuda.mem_get_info(device.index)[0]:
@@ -81,4 +88,6 @@ class Data:
         moved: dict[str, Any] = {
             key: with_source(rows, sources[id(source_of(rows))]) for key, rows in sets.items()
         }
+        if isinstance(self.train, PersonRows):
+            moved["train"] = PersonRows(moved["train"], self.train.people)
         return replace(self, **moved)

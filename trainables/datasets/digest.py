@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,9 @@ def digest(rows: Rows) -> str:
     return _hash(tensors_of(rows).values())
 
 
-def fingerprint(sets: Iterable[Rows | None], classes: tuple[str, ...]) -> str:
+def fingerprint(
+    sets: Iterable[Rows | None], classes: tuple[str, ...], people: Iterable[np.ndarray] = ()
+) -> str:
     """A hash of the splits. Of rows that are read on demand, it covers the number and a sample."""
     sources: dict[int, str] = {}
     parts: list[Any] = [classes]
@@ -31,7 +34,7 @@ def fingerprint(sets: Iterable[Rows | None], classes: tuple[str, ...]) -> str:
         if id(source) not in sources:
             sources[id(source)] = digest(source) if tensors_of(source) else _sample_hash(source)
         parts += [sources[id(source)], rows.positions if isinstance(rows, Selection) else None]
-    return _hash(parts)
+    return _hash([*parts, *map(torch.from_numpy, people)])
 
 
 def is_repeatable(rows: Rows) -> bool:

@@ -1,5 +1,6 @@
 """Choose the reader for a task, and finish what it read."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from trainables.datasets.featurised import with_features
 from trainables.datasets.files import existing
 from trainables.datasets.folders import read_folders
 from trainables.datasets.npz import read_npz
+from trainables.datasets.persons import PersonRows
 from trainables.datasets.storage import targets_of
 from trainables.datasets.tables import read_table
 from trainables.errors import UserError
@@ -39,14 +41,14 @@ def load(task: Task) -> Data:
     """
     reading = _read(task)
     sets = reading.train, reading.val, reading.test
-    identity = fingerprint(sets, reading.classes)
+    identity = fingerprint(sets, reading.classes, reading.people.values())
     train, val, test = sets
     if task.features:
         train, val, *rest = with_features(task.features, [rows for rows in sets if rows is not None])
         test = rest[0] if rest else None
     problem, targets = Classification(reading.classes), targets_of(val)
     return Data(
-        train=train,
+        train=PersonRows(train, reading.people["train"]) if reading.people else train,
         val=val,
         test=test,
         input_shape=tuple(val.take(torch.tensor([0]))[0].shape[1:]),
@@ -55,6 +57,7 @@ def load(task: Task) -> Data:
         warnings=(*reading.warnings, *_scoring_warnings(task, problem, targets)),
         summary={
             "rows": {"train": len(train), "validation": len(val), "test": 0 if test is None else len(test)},
+            **_people_in_summary(reading.people),
             "classes": problem.count_targets(targets),
             "columns": list(reading.columns),
         },
@@ -62,7 +65,15 @@ def load(task: Task) -> Data:
         classes_found=reading.classes_found,
         caveats=reading.caveats,
         split_rows=reading.split_rows,
+        people=reading.people,
     )
+
+
+def _people_in_summary(people: dict[str, np.ndarray]) -> dict[str, dict[str, int]]:
+    if not people:
+        return {}
+    names = {"train": "train", "val": "validation", "test": "test"}
+    return {"people": {name: len(np.unique(people.get(key, []))) for key, name in names.items()}}
 
 
 def _read(task: Task) -> Reading:

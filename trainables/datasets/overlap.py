@@ -1,24 +1,30 @@
 """Find training rows that are also validation or test rows, or that a sweep on another file has seen."""
 
 import filecmp
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from trainables.config.task import DatasetSpec, Task
 from trainables.datasets.data import Data
 from trainables.datasets.files import existing
 from trainables.datasets.folders import files_under, set_folders
 from trainables.datasets.loading import load
-from trainables.datasets.matching import Hasher, Match, match
+from trainables.datasets.matching import NEARLY_ALL, Hasher, Match, match
+from trainables.datasets.persons import ungrouped
 from trainables.datasets.storage import Selection, source_of
 from trainables.datasets.tables.reader import FORMAT_KEYS
 from trainables.errors import UserError
 from trainables.rows import Rows
 
 CAVEAT = "Some validation or test rows are also training rows, and ε does not hold for those."
+PERSON_CAVEAT = (
+    "Some people have both training rows and validation or test rows, and ε does not hold for them."
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,8 @@ class Overlap:
 
     Attributes:
         copy: If one is the training rows over again, lies inside them, or contains them.
-        partial: For "validation" and "test", if the set shares more rows with them than chance explains.
+        partial: For "validation" and "test", if the set shares more rows with them than chance explains,
+            or any person.
     """
 
     copy: str | None = None
@@ -37,8 +44,9 @@ class Overlap:
         """The same rows, with the warnings and the caveat that follow. A copy is the caller's to report."""
         if not self.copy and not self.partial:
             return data
+        caveat = PERSON_CAVEAT if data.people else CAVEAT
         return replace(
-            data, warnings=(*data.warnings, *self.partial.values()), caveats=(*data.caveats, CAVEAT)
+            data, warnings=(*data.warnings, *self.partial.values()), caveats=(*data.caveats, caveat)
         )
 
 
@@ -51,13 +59,18 @@ def find_overlap(task: Task, data: Data) -> Overlap:
         return Overlap(_copy_text(spec, role))
     if task.features:  # they are rounded differently from one batch to the next
         data = _load(task, **_image_shape(task, data))
-    source, supplied = source_of(data.train), _supplied(data)
+    supplied = _supplied(data)
     if not supplied:
         return Overlap()
+    people = _shared_people(spec, data, supplied) if data.people else Overlap()
+    if people.copy:
+        return people
+    training_rows = ungrouped(data.train)
+    source = source_of(training_rows)
     hasher = Hasher(source)
     train = everything = hasher(source, data.classes)
-    if isinstance(data.train, Selection):
-        positions = data.train.positions.numpy()
+    if isinstance(training_rows, Selection):
+        positions = training_rows.positions.numpy()
         train = everything[positions[positions < len(everything)]]
     partial = {}
     for role, rows in supplied.items():
@@ -70,6 +83,24 @@ def find_overlap(task: Task, data: Data) -> Overlap:
             return Overlap(_copy_text(spec, role))
         if found.beyond_chance:
             partial[role] = _partial_text(spec, role, found, len(held_out))
+    return Overlap(partial=partial | people.partial)
+
+
+def _shared_people(spec: DatasetSpec, data: Data, roles: Iterable[str]) -> Overlap:
+    """Ids do not match by chance, so one person in both sets is an overlap."""
+    training, partial = np.unique(data.people["train"]), {}
+    for role in roles:
+        held_out = np.unique(data.people["val" if role == "validation" else "test"])
+        shared = len(np.intersect1d(training, held_out, assume_unique=True))
+        text = (
+            f"Of the {len(held_out):,} people with {_rows_in(spec, role)}, {shared:,} also have training "
+            f"rows, by {spec.person!r}. ε does not hold for a person who is in both sets. Keep each person's "
+            "rows in one file, or give just one file to have some people held out."
+        )
+        if shared >= NEARLY_ALL * min(len(training), len(held_out)):
+            return Overlap(text)
+        if shared:
+            partial[role] = text
     return Overlap(partial=partial)
 
 
@@ -113,7 +144,7 @@ def _copied_file(spec: DatasetSpec) -> str | None:
 def _supplied(data: Data) -> dict[str, Rows]:
     """The held-out sets that were not drawn from the training rows' source."""
     sets = {"validation": None if data.val is data.test else data.val, "test": data.test}
-    main = source_of(data.train)
+    main = source_of(ungrouped(data.train))
     return {role: rows for role, rows in sets.items() if rows is not None and source_of(rows) is not main}
 
 
@@ -135,7 +166,10 @@ def _read_alike(task: Task, other: Path) -> Iterator[tuple[Data, Data, Rows]]:
     """One file's data, the other's, and each of the other's sets, all in one encoding."""
     assert task.dataset.path is not None
     path = existing(task.dataset.path)
-    unsplit = dict.fromkeys(("validation_path", "test_path", "train_rows", "split_rows")) | {"test_size": 0}
+    unsplit: dict[str, Any] = dict.fromkeys(("validation_path", "test_path", "train_rows", "split_rows"))
+    unsplit["test_size"] = 0
+    if person := task.dataset.person:  # rows are compared without their ids, which one file may lack
+        unsplit |= {"person": None, "ignore": (*task.dataset.ignore, person)}
     task = Task(dataset=task.dataset.model_copy(update=unsplit))
     if task.dataset.label is not None:
         # A table lends its encoding to its validation file. The format may be declared for only one of the

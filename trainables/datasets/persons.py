@@ -56,6 +56,11 @@ class PersonRows:
         return Selection(self.rows, torch.from_numpy(self._order[self._starts + draws % self._counts]))
 
 
+def ungrouped(rows: Rows) -> Rows:
+    """The rows one by one, whether or not they are grouped by person."""
+    return rows.rows if isinstance(rows, PersonRows) else rows
+
+
 def _random_places(counts: np.ndarray) -> np.ndarray:
     """For each count, ROWS_A_STEP different numbers below it, by Floyd's method. Every set is as likely."""
     places = torch.randint(2**62, (len(counts), ROWS_A_STEP), device="cpu").numpy()

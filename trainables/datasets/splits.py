@@ -2,6 +2,7 @@
 
 With `dataset.split_key`, a keyed hash gives each row a place in [0, 1), and each set is an interval. So
 adding or removing a row changes one set by one row. Without a key, as in format 1, the split is by position.
+With `dataset.person`, people are split in place of rows, and always by hash.
 """
 
 import hashlib
@@ -12,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from trainables.config.task import DatasetSpec, Task
+from trainables.config.task import SPLIT_KEY, DatasetSpec, Task
 from trainables.datasets import row_hashes
 from trainables.datasets.row_hashes import Hashes
 from trainables.datasets.storage import Selection
@@ -96,9 +97,27 @@ def split(
             ("validation", "`validation`") if len(chosen.train) else ("training", "dataset.train_rows")
         )
         raise UserError(
-            f"There are so few rows that none fell in the {name} set. Raise {key}, or use more rows."
+            f"There are so few {spec.units} that none fell in the {name} set. Raise {key}, or use more "
+            f"{spec.units}."
         )
     return chosen
+
+
+def split_people(task: Task, people: np.ndarray, *, has_val: bool, has_test: bool) -> Split:
+    """Split by a hash of each row's `person_numbers`, so that a person's rows all fall in one set.
+
+    Sizes count people. A count of rows would let someone with many of them move others between the sets.
+    """
+    if task.dataset.split_key is None:
+        task = task.model_copy(update={"dataset": task.dataset.model_copy(update={"split_key": SPLIT_KEY})})
+    numbers, person = np.unique(people, return_inverse=True)
+    chosen = split(task, len(numbers), lambda: numbers.astype(np.uint64), has_val=has_val, has_test=has_test)
+
+    def rows_of(some: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(person, some))
+
+    val, test = (None if some is None else rows_of(some) for some in (chosen.val, chosen.test))
+    return replace(chosen, pool=rows_of(chosen.pool), train=rows_of(chosen.train), val=val, test=test)
 
 
 def _places(hashes: Hashes, key: str) -> np.ndarray:
@@ -119,21 +138,21 @@ def _by_hash(spec: DatasetSpec, places: np.ndarray, val_size: float | None, test
     n, rows = len(places), spec.split_rows
     if rows is None or not 1 / _OTHER_DATA <= n / rows <= _OTHER_DATA:
         rows = round(n, 2 - len(str(n)))
-    test_from = 1 - _held_out_share(test_size, rows, "dataset.test_size")
-    val_until = test_from * _held_out_share(val_size, rows * test_from, "validation")
+    test_from = 1 - _held_out_share(test_size, rows, "dataset.test_size", spec.units)
+    val_until = test_from * _held_out_share(val_size, rows * test_from, "validation", spec.units)
     pool = np.flatnonzero((places >= val_until) & (places < test_from))
     train = pool
     if spec.train_rows is not None:
-        _check_train_rows(spec.train_rows, max(len(pool), round(n * (test_from - val_until))))
+        _check_train_rows(spec.train_rows, max(len(pool), round(n * (test_from - val_until))), spec.units)
         train = pool[places[pool] < val_until + spec.train_rows / rows]
     val, test = np.flatnonzero(places < val_until), np.flatnonzero(places >= test_from)
     return Split(pool, train, None if val_size == 0 else val, None if test_size == 0 else test, (), rows)
 
 
-def _held_out_share(size: float | None, n: float, key: str) -> float:
+def _held_out_share(size: float | None, n: float, key: str, units: str) -> float:
     if size is None:
         return min(DEFAULT_FRACTION, DEFAULT_MOST / n)
-    return size if size < 1 else _held_out_count(size, round(n), key) / n
+    return size if size < 1 else _held_out_count(size, round(n), key, units) / n
 
 
 def _by_position(
@@ -152,23 +171,23 @@ def _by_position(
     return Split(order, np.sort(order[: spec.train_rows]), val, test)
 
 
-def _check_train_rows(wanted: int, most: int) -> None:
+def _check_train_rows(wanted: int, most: int, units: str = "rows") -> None:
     if wanted > most:
         raise UserError(
-            f"dataset.train_rows is {wanted:,}, but there are only {most:,} training rows. "
+            f"dataset.train_rows is {wanted:,}, but there are only {most:,} training {units}. "
             "Lower it or remove it."
         )
 
 
-def _held_out_count(share: float | None, n: int, key: str) -> int:
+def _held_out_count(share: float | None, n: int, key: str, units: str = "rows") -> int:
     if share is None:
         count = max(1, min(int(n * DEFAULT_FRACTION), DEFAULT_MOST))
     else:
         count = int(share) if share >= 1 else max(1, int(n * share + 1e-9))
     if count >= n:
         raise UserError(
-            f"{key} takes {count:,} of the {n:,} rows left, so none remain to train on. "
-            "Lower it, or use more rows."
+            f"{key} takes {count:,} of the {n:,} {units} left, so none remain to train on. "
+            f"Lower it, or use more {units}."
         )
     return count
 

@@ -5,6 +5,7 @@ import math
 from torch import Tensor, nn
 
 from trainables.datasets import Data
+from trainables.datasets.persons import PersonRows
 from trainables.models.evaluation import evaluate, held_out_outputs
 from trainables.problems.metrics import METRICS
 from trainables.training.randomness import Randomness
@@ -20,8 +21,9 @@ def exact_scores(model: nn.Module, data: Data) -> dict[str, float]:
 
 
 def noisy_scores(model: nn.Module, data: Data, metric: str, noise: float) -> dict[str, float]:
-    """The one metric, by the Gaussian mechanism: a validation row adds 1 to at most one of the counts."""
-    predictions = data.problem.predictions(*held_out_outputs(model, data.val, data.problem))
+    """The one metric, by the Gaussian mechanism: a row, or a person, adds 1 to at most one of the counts."""
+    rows = PersonRows(data.val, data.people["val"]).one_row_each() if data.people else data.val
+    predictions = data.problem.predictions(*held_out_outputs(model, rows, data.problem))
 
     def add_noise(counts: Tensor) -> Tensor:
         return (counts + noise * Randomness(None).normal_like(counts.double())).clamp(min=0)

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from trainables.config.recipe import Recipe
 from trainables.datasets import Data
+from trainables.datasets.persons import PersonRows
 from trainables.models.build import build_model
 from trainables.models.evaluation import evaluate
 from trainables.problems.metrics import METRICS
 from trainables.rows import Rows
+from trainables.training.per_person import per_person
 from trainables.training.randomness import Randomness
 from trainables.training.trainer import PrivateTrainer
 
@@ -39,8 +41,11 @@ class Run:
             # A stream of its own: the initial weights can be guessed, and must say nothing about the noise.
             torch.default_generator.manual_seed(Randomness(seed, "initialisation").integer())
             self.model = build_model(recipe, data).to(device)
+        module, loss = self.model, data.problem.loss
+        if isinstance(data.train, PersonRows):
+            module, loss = per_person(module, loss)
         self.trainer = PrivateTrainer(
-            self.model, recipe, len(data.train), loss=data.problem.loss, seed=seed, speed=recipe.speed
+            module, recipe, len(data.train), loss=loss, seed=seed, speed=recipe.speed
         )
         self.trainer._seal()
         self.rows: list[dict[str, Any]] = []

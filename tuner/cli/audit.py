@@ -72,12 +72,12 @@ def audit(
         "seeded": seed is not None,
         "notes": list(_NOTES),
     }
-    print(dumps(report) if json else _text(report, found))
+    print(dumps(report) if json else _text(report, found, recipe.dataset.units))
     if found.verdict == "failed":
         raise Exit(1)
 
 
-def _text(report: dict[str, Any], found: Findings) -> str:
+def _text(report: dict[str, Any], found: Findings, units: str) -> str:
     lines = [
         _verdict(found),
         "",
@@ -86,7 +86,7 @@ def _text(report: dict[str, Any], found: Findings) -> str:
         f"This many canaries can show at most {_floored(found.reach)}.",
         f"Canaries:  {report['canaries_per_run']:,} a run, in {counted(report['runs'], 'run')}. "
         f"The {found.attack} attack got {found.guesses.right:,} of {found.guesses.made:,} guesses right.",
-        f"Clipping:  on the real model, the longest gradient of {found.real_rows} rows is "
+        f"Clipping:  on the real model, the longest gradient of {found.real_rows} {units} is "
         f"{found.longest_row:.4g} times the limit.",
         "",
         *_NOTES,

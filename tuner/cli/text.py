@@ -139,12 +139,16 @@ def _plan_facts(plan: dict[str, Any]) -> dict[str, str]:
     balance = [f"{label} {count / total:.0%}" for label, count in data["classes"].items()]
     if len(balance) > _MOST_CLASSES_SHOWN:
         balance[_MOST_CLASSES_SHOWN:] = ["…"]
+    units = "people" if "people" in data else "rows"
     facts = {
         "Rows": ", ".join(f"{count:,} {split}" for split, count in data["rows"].items()),
+        "People": ", ".join(f"{count:,} {split}" for split, count in data.get("people", {}).items()),
         "Classes": f"{plan['classes']}; in the validation rows: {', '.join(balance)}",
         "Model": f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}",
-        "n, d": f"{plan['n']:,} training rows, {plan['d']:,} parameters",
+        "n, d": f"{plan['n']:,} training {units}, {plan['d']:,} parameters",
     }
+    if not facts["People"]:
+        del facts["People"]
     if plan.get("private"):
         facts["Time"] = f"about {time} for the mean number of runs"
         return facts | dict(private_search.plan_rows(plan["private"], plan["workers"]))

@@ -17,7 +17,17 @@ from trainables.errors import UserError
 from tuner.privacy.sweep_cost import Cost
 
 _SOURCE = ("name", "path", "factory", "args")
-_SELECTION = {"subset", "train_rows", "validation_path", "test_path", "test_size", "split_key", "split_rows"}
+# `person` also sets the unit, and an ε per row does not add to one per person.
+_SELECTION = {
+    "person",
+    "subset",
+    "train_rows",
+    "validation_path",
+    "test_path",
+    "test_size",
+    "split_key",
+    "split_rows",
+}
 
 
 def rows_of(task: Task) -> dict[str, Any]:
@@ -72,8 +82,8 @@ class Provenance:
             found[0] += " If that sweep's data was public, or shares no row with this, say so with --proxy."
         if recipe.private and recipe.sigma is not None and self.n is not None and n > self.n:
             found.append(
-                f"σ was solved for {self.n:,} rows, and adds more noise than {n:,} need. To spend the whole "
-                "budget, add --set sigma=auto."
+                f"σ was solved for {self.n:,} {recipe.dataset.units}, and adds more noise than {n:,} "
+                "need. To spend the whole budget, add --set sigma=auto."
             )
         now = rows_of(recipe)
         if not self._same_source(recipe):

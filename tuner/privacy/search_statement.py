@@ -11,6 +11,7 @@ from tuner.privacy import statement as single
 from tuner.privacy.sweep_cost import CONDITIONS
 
 _PUBLIC_ROWS = "the validation rows, which were declared public, and all that was taken from them"
+_APART = "No person has both training and validation rows."
 
 
 def statement(
@@ -18,10 +19,11 @@ def statement(
 ) -> dict[str, Any]:
     """The keys of a single run's statement, with `epsilon` for the whole, and `search` to recompute it."""
     facts = single.statement(recipe, plan, caveats=caveats)
+    person, units = recipe.dataset.person, recipe.dataset.units
     return facts | {
         "epsilon": budget.epsilon,
         "epsilon_nominal": None,
-        "unit": f"one training{'' if public_validation else ' or validation'} row, added or removed",
+        "unit": single.unit_text(person, "training" if public_validation else "training or validation"),
         "accountant": "Rényi divergences, with RepeatAndSelectDpEvent",
         "sensitivity": None,
         "with_tuning": {"epsilon": budget.epsilon, "delta": budget.delta},
@@ -34,12 +36,13 @@ def statement(
             "orders": list(budget.orders),
             "validation": "public" if public_validation else "noised",
             "count_noise": None if public_validation else budget.count_noise,
-            "conditions": list(CONDITIONS),
+            "conditions": [*CONDITIONS, _APART] if person else list(CONDITIONS),
         },
         "not_covered": [
             *([_PUBLIC_ROWS] if public_validation else []),
             single.split_terms(recipe),
-            "the numbers of training and validation rows, the set of labels, and which warnings apply",
+            *single.person_terms(person),
+            f"the numbers of training and validation {units}, the set of labels, and which warnings apply",
             "any other sweep or model on these rows, this config's included: their ε and δ add to these",
             single.FACTORIES,
             "attacks on timing, or on floating-point arithmetic: the proof is for real numbers",
@@ -50,10 +53,12 @@ def statement(
 def statement_text(facts: dict[str, Any]) -> str:
     search, sigmas, dimensions = facts["search"], facts["noise_multipliers"], facts["projection_dimensions"]
     noise = f"{sigmas[0]:.4g}" if sigmas[-1] == sigmas[0] else f"{sigmas[0]:.4g}, falling to {sigmas[-1]:.4g}"
+    counted = "one random validation row of each person" if facts.get("person") else "validation rows"
+    training = f"{facts['method']} on {facts['n']:,} {single.units_of(facts)}"
     score = (
         "exact, on validation rows that were declared public"
         if search["count_noise"] is None
-        else f"from counts of validation rows, with Gaussian noise of {search['count_noise']:.3g} rows"
+        else f"from counts of {counted}, with Gaussian noise of {search['count_noise']:.3g} rows"
     )
     projection = f"Projection: to {', '.join(map(str, dimensions))} dimensions; ε includes its effect."
     lines = [
@@ -67,8 +72,7 @@ def statement_text(facts: dict[str, Any]) -> str:
         f"Each run: Rényi divergence at most {search['rho']:.4g}·α, at α = "
         f"{' and '.join(map(str, search['orders']))}.",
         f"Score: {score}. No other rows were scored.",
-        f"Training: {facts['method']} on {facts['n']:,} rows; epochs: {len(sigmas):,}, steps in each: "
-        f"{facts['steps_per_epoch']:,}.",
+        f"Training: {training}; epochs: {len(sigmas):,}, steps in each: {facts['steps_per_epoch']:,}.",
         f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
         f"Noise: Gaussian, with multiplier {noise}.",
         *([projection] if dimensions else []),

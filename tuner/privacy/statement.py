@@ -24,13 +24,18 @@ _BY_HASH = (
     "the shares of the rows that are held out. Given those, a row's set depends on that row alone, so ε "
     "holds for adding or removing any row of the source that does not fall among the held-out ones"
 )
+_BY_PERSON = (
+    "the shares of the people who are held out. Given those, a person's set depends on their id alone, so ε "
+    "holds for adding or removing anyone in the source who does not fall among the held-out ones"
+)
 FACTORIES = (
     "anything that a factory, or earlier preparation, fitted on the rows, such as a mean or a vocabulary"
 )
-_NOT_COVERED = (
+_HELD_OUT = (
     "the validation and test rows, and whatever was taken from them, such as scores, scales and categories. "
-    "A training row that is among them too has no guarantee",
-    "the number of training rows, the set of labels, and which warnings apply",
+    "{} has no guarantee"
+)
+_NOT_COVERED = (
     "any other model trained on these rows: its ε and δ add to these",
     FACTORIES,
     "training losses, timings and checkpoints",
@@ -57,10 +62,11 @@ _SAME_ROWS = (
 )
 _TUNED = {
     "unknown": "Nothing is known of how this config was chosen.",
-    "may-overlap": "This config was tuned on another file or split, which may share rows with this one. "
-    "For any shared row, the choice has a cost that is not counted here.",
+    "may-overlap": "This config was tuned on another file or split, which may share {units} with this one. "
+    "For any shared {unit}, the choice has a cost that is not counted here.",
     "declared-disjoint": "Whoever trained this model declared that its config was tuned on data that is "
-    "public or shares no row with these, which d2p2 cannot verify. If so, tuning cost these rows nothing.",
+    "public or shares no {unit} with these, which d2p2 cannot verify. If so, tuning cost these {units} "
+    "nothing.",
 }
 
 
@@ -85,6 +91,8 @@ def statement(
         "probabilities": probabilities.tolist(),
         "tail": tail,
     }
+    person = person_of(config)
+    units = "people" if person else "rows"
     spent = {**(epsilons(plan, config.epochs, config.delta) if private else unbounded), "delta": config.delta}
     warnings = [_GUESSABLE] if seed is not None and seed < SECRET_SEED else []
     total = with_tuning(spent | {"tuning": tuning})
@@ -102,7 +110,8 @@ def statement(
         **spent,
         "with_tuning": total,
         "warnings": list(dict.fromkeys(warnings)),
-        "unit": "one training row, added or removed",
+        "unit": unit_text(person),
+        **({"person": person} if person else {}),
         "method": config.method,
         "n": plan.n,
         "sampling": "poisson",
@@ -114,15 +123,52 @@ def statement(
         "accountant": "privacy-loss distributions",
         "seeded": seed is not None,
         "tuning": tuning,
-        "not_covered": [*_NOT_COVERED, split_terms(config), _CHOICE],
+        "not_covered": [
+            _HELD_OUT.format(
+                "A person who has rows among them too" if person else "A training row that is among them too"
+            ),
+            f"the number of training {units}, the set of labels, and which warnings apply",
+            *_NOT_COVERED,
+            split_terms(config),
+            *person_terms(person),
+            _CHOICE,
+        ],
         "versions": {name: version(name) for name in _LIBRARIES},
         "sensitivity": bins if private else None,
     }
 
 
+def person_of(config: RunConfig) -> str | None:
+    """The column that says whose each row is, if a person is the unit."""
+    return config.dataset.person if isinstance(config, Task) else None
+
+
+def unit_text(person: str | None, sets: str = "training") -> str:
+    """What ε protects, among the rows of these sets."""
+    if person is None:
+        return f"one {sets} row, added or removed"
+    return f"one person (one id in the column {person!r}), added or removed with all of their {sets} rows"
+
+
+def person_terms(person: str | None) -> list[str]:
+    """What ε leaves out about who counts as one person."""
+    if person is None:
+        return []
+    return [
+        f"someone who has several ids in the column {person!r}: each id is protected as a separate person"
+    ]
+
+
+def units_of(facts: dict[str, Any]) -> str:
+    """What a statement's n counts."""
+    return "people" if facts.get("person") else "rows"
+
+
 def split_terms(config: RunConfig) -> str:
     """What ε leaves out about the choice of the held-out rows."""
     hashed = isinstance(config, Task) and config.dataset.split_rows is not None
+    if person_of(config):
+        return _BY_PERSON
     return _BY_HASH if hashed else _BY_POSITION
 
 
@@ -170,8 +216,8 @@ def statement_text(facts: dict[str, Any]) -> str:
         total_line(facts),
         *warning_lines(facts),
         "",
-        f"Training: {facts['method']} on {facts['n']:,} rows, for {counted(len(sigmas), 'epoch')} of "
-        f"{counted(facts['steps_per_epoch'], 'step')}.",
+        f"Training: {facts['method']} on {facts['n']:,} {units_of(facts)}, for "
+        f"{counted(len(sigmas), 'epoch')} of {counted(facts['steps_per_epoch'], 'step')}.",
         f"Sampling: Poisson, with probability {facts['sampling_probability']:.6g}.",
         f"Noise: Gaussian, with multiplier {_noise(sigmas, facts.get('schedule'))}.",
         *_projection(facts["projection_dimensions"]),
@@ -218,19 +264,19 @@ def _randomness(seeded: bool | None) -> str:
 
 def _tuning(facts: dict[str, Any]) -> str:
     tuning = facts.get("tuning", {"rows": "unknown"})
+    unit = "person" if facts.get("person") else "row"
+    origin = _TUNED.get(tuning["rows"], "").format(unit=unit, units=units_of(facts))
     if "sweep" in tuning:
         cost = Cost.model_validate(tuning["sweep"])
-        return (
-            f"{_TUNED[tuning['rows']]} For the sweep's own training rows, that cost is known. {cost.text()}"
-        )
+        return f"{origin} For the sweep's own training rows, that cost is known. {cost.text()}"
     if tuning["rows"] != "same":
-        return _TUNED[tuning["rows"]]
+        return origin
     cost = Cost.model_validate(tuning)
     lines = [f"This config comes from a sweep on the same rows. {cost.text()}"]
     if total := facts["with_tuning"]:
         lines += [
             *(f"- {condition}" for condition in _SAME_ROWS),
-            "On those conditions, the sweep and this model together cost a training row at most "
+            f"On those conditions, the sweep and this model together cost a training {unit} at most "
             f"ε = {epsilon_text(total['epsilon'])} at δ = {total['delta']:g}.",
         ]
     if cost.search == "private":

@@ -78,7 +78,12 @@ def format_warnings(task: Task, data: datasets.Data) -> list[str]:
     if task.dataset.name:
         return []
     found = [BY_POSITION] if BY_POSITION in data.caveats else []
-    if task.dataset.split_key is None:
+    if task.dataset.split_key is None and task.dataset.person:
+        found.append(
+            "Format 1 may save the values of single held-out people with the model. To mend that, start a "
+            "new sweep, or train with --set format=2."
+        )
+    elif task.dataset.split_key is None:
         found.append(
             "Format 1 splits rows by position, and may save the values of single held-out rows with the "
             "model. To mend both, start a new sweep, or train with --set format=2."

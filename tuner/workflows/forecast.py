@@ -10,11 +10,13 @@ import torch
 from search_spaces.entries import Entry, Range
 from search_spaces.space import Params, ends
 from trainables.accounting.accountant import accountant
+from trainables.datasets.persons import PersonRows
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
 from trainables.models.evaluation import evaluate
 from trainables.rows import TensorRows
+from trainables.training.per_person import per_person
 from trainables.training.run import default_device
 from tuner.cluster import resources
 from tuner.runners.prepare import Prepared
@@ -99,12 +101,19 @@ def _epoch_seconds(prepared: Prepared) -> float:
     recipe = manifest.recipe({"sigma": 1.0} | _corner(manifest, manifest.space.methods[0], most=False), 1)
     model = build_model(recipe, data).to(default_device())
     gradients, indices = Gradients(model, speed=recipe.speed), torch.arange(512) % len(data.val)
+    units = data.val
+    if data.people:
+        module, loss = per_person(model, data.problem.loss)
+        gradients, units = (
+            Gradients(module, loss=loss, speed=recipe.speed),
+            PersonRows(data.val, data.people["val"]),
+        )
     threads = torch.get_num_threads()
     torch.set_num_threads(max(1, int(manifest.sweep.resources.cpu or 1)))
     try:
-        gradients.clipped(data.val, indices[:64], torch.ones_like)
+        gradients.clipped(units, indices[:64] % len(units), torch.ones_like)
         start = time.perf_counter()
-        float(gradients.clipped(data.val, indices, torch.ones_like)[1])
+        float(gradients.clipped(units, indices % len(units), torch.ones_like)[1])
         middle = time.perf_counter()
         evaluate(model, TensorRows(*data.val.take(indices)), data.problem)
         training, scoring = middle - start, time.perf_counter() - middle

@@ -50,7 +50,7 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
     }
     identifying = [name for name in names if types[name] == "identifier"]
     identifying += [name for name in spec.ignore if identifiers.is_identifier_name(name)]
-    sharing = Sharing.of(spec, find_people([validation], identifying, markers)) if spec.min_count else None
+    sharing = Sharing.of(spec, find_people([validation], identifying, spec)) if spec.min_count else None
     parsers = {
         name: Parser(name, types[name], markers, column.format if column else None)
         for name, column in specs.items()

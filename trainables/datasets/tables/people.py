@@ -1,4 +1,4 @@
-"""Find which held-out rows are one person's, so that what they repeat does not pass for common."""
+"""Find which rows are one person's, so that what they repeat does not pass for common."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
+from trainables.config.task import DatasetSpec
+from trainables.datasets.persons import person_numbers
 from trainables.datasets.tables.cells import NO_VALUE, distinct
 from trainables.datasets.tables.identifiers import is_identifier_name
 from trainables.datasets.tables.sheet import Sheet, name_key
@@ -27,11 +29,25 @@ def names_people(name: str, n_values: int) -> bool:
     return is_identifier_name(name) and bool(PERSONS_IDENTIFIER.search(name_key(name)))
 
 
+def declared_people(sheet: Sheet, spec: DatasetSpec) -> np.ndarray:
+    """The `person_numbers` of the column that `dataset.person` names."""
+    name = sheet.name(str(spec.person))
+    if pa.types.is_decimal(sheet.cells[name].type):  # `column` gives floats, which would merge long ids
+        return person_numbers(sheet.cells[name], spec.missing)[sheet.kept]
+    return person_numbers(sheet.column(name), spec.missing)
+
+
 def find_people(
-    sheets: Sequence[Sheet], identifiers: Iterable[str], markers: Sequence[str]
+    sheets: Sequence[Sheet], identifiers: Iterable[str], spec: DatasetSpec
 ) -> tuple[np.ndarray, ...]:
-    """For each identifier that repeats, a number for the person of each row, through the sheets in order."""
-    found = []
+    """For `dataset.person` and each identifier that repeats, a number for the person of each row.
+
+    The rows run through the sheets in order.
+    """
+    found, markers = [], set(map(fold, spec.missing))
+    if spec.person:
+        declared = np.concatenate([declared_people(sheet, spec) for sheet in sheets])
+        found.append(np.unique(declared, return_inverse=True)[1])
     for name in identifiers:
         chunks = [chunk for sheet in sheets for chunk in _texts(sheet, name).chunks]
         texts, codes = distinct(pa.chunked_array(chunks, pa.string()))

@@ -12,21 +12,23 @@ from trainables.datasets.classes import choose_classes
 from trainables.datasets.data import Reading
 from trainables.datasets.files import existing
 from trainables.datasets.labels import Labels
+from trainables.datasets.persons import NOBODY
 from trainables.datasets.sharing import Sharing, inspected_rows
-from trainables.datasets.splits import COMMON_KEYS, Split, split
+from trainables.datasets.splits import COMMON_KEYS, Split, split, split_people
+from trainables.datasets.storage import Selection, source_of
 from trainables.datasets.tables import hashes, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.delimited import read_delimited
 from trainables.datasets.tables.inference import Inferred, infer
 from trainables.datasets.tables.layout import Category, Layout
-from trainables.datasets.tables.people import find_people
+from trainables.datasets.tables.people import declared_people, find_people
 from trainables.datasets.tables.sheet import Sheet, is_parquet, read_frame, read_parquet
 from trainables.errors import UserError
 from trainables.rows import Rows
 from trainables.spelling import Vocabulary, fold
 
 FORMAT_KEYS = {"encoding", "delimiter", "decimal", "date_order", "header_line", "column_names"}
-KEYS = COMMON_KEYS | FORMAT_KEYS | {"label", "ignore", "columns", "missing"}
+KEYS = COMMON_KEYS | FORMAT_KEYS | {"label", "person", "ignore", "columns", "missing"}
 
 
 def read_table(task: Task, path: Path) -> Reading:
@@ -64,17 +66,24 @@ def read_table(task: Task, path: Path) -> Reading:
     sheets, labels = {}, {}
     for key, file in files.items():
         if file:
-            sheets[key], labels[key] = _labelled(_open(file, spec, [spec.label], 2), spec, warnings)
-    main = sheets["train"]
-    chosen = split(
-        task, len(main), lambda: hashes.of_sheet(main), has_val="val" in sheets, has_test="test" in sheets
-    )
+            sheet = _open(file, spec, [spec.label], 2)
+            if spec.person:
+                sheet = _identified(sheet, spec, warnings)
+            sheets[key], labels[key] = _labelled(sheet, spec, warnings)
+    main, has_val, has_test = sheets["train"], "val" in sheets, "test" in sheets
+    people = {key: declared_people(sheet, spec) for key, sheet in sheets.items()} if spec.person else {}
+    if people:
+        chosen = split_people(task, people["train"], has_val=has_val, has_test=has_test)
+    else:
+        chosen = split(task, len(main), lambda: hashes.of_sheet(main), has_val=has_val, has_test=has_test)
 
     label, ignored = main.name(spec.label), [main.name(name) for name in spec.ignore]
-    names = [name for name in main.cells if name != label and name not in ignored]
+    person = main.name(spec.person) if spec.person else None
+    names = [name for name in main.cells if name not in (label, person, *ignored)]
     if clash := [name for name in map(main.name, spec.columns) if name not in names]:
         raise UserError(
-            f"dataset.columns declares {clash[0]!r}, which is the label or is ignored. Remove one."
+            f"dataset.columns declares {clash[0]!r}, which is the label or the person, or is ignored. "
+            "Remove one."
         )
     inspected = inspected_rows(spec, chosen)
     validation = main.only(inspected) if inspected is not None else sheets.get("val", sheets.get("test"))
@@ -85,9 +94,14 @@ def read_table(task: Task, path: Path) -> Reading:
     repeats: list[str] = []
     for name in main.cells:
         is_ignored_identifier = name in ignored and identifiers.is_identifier_name(name)
-        if inferred.types.get(name) == "identifier" or is_ignored_identifier:
+        if inferred.types.get(name) != "identifier" and not is_ignored_identifier:
+            continue
+        if person is None:
             repeats += identifiers.repeats_warning(main, name, layout.missing)
+        elif name != person:
+            repeats += identifiers.shared_warning(main, name, layout.missing, people["train"])
     warnings += repeats
+    caveat = identifiers.SHARED_BY_PEOPLE if person else identifiers.NOT_PER_PERSON
 
     classes = choose_classes(labels, chosen, spec.classes, _label_sharing(spec, sheets, chosen, inferred))
     warnings += classes.warnings
@@ -96,15 +110,17 @@ def read_table(task: Task, path: Path) -> Reading:
         key: layout.for_file(sheet, spec, inspect=key == "test").rows(sheet, classes.targets[key])
         for key, sheet in sheets.items()
     }
+    sets = classes.sets(chosen, rows)
     return Reading(
-        *classes.sets(chosen, rows),
+        *sets,
         classes=classes.names,
         preprocessing=layout.model_dump(mode="json"),
-        columns=_described(main, label, inferred),
+        columns=_described(main, label, person, inferred),
         warnings=tuple(warnings),
         classes_found=not spec.classes,
-        caveats=(*chosen.caveats, identifiers.NOT_PER_PERSON) if repeats else chosen.caveats,
+        caveats=(*chosen.caveats, caveat) if repeats else chosen.caveats,
         split_rows=chosen.round_rows,
+        people=_people_of_sets(sets, rows, people) if people else {},
     )
 
 
@@ -156,6 +172,38 @@ def _open(path: Path, spec: DatasetSpec, known_names: list[str], min_columns: in
     return read_parquet(path) if is_parquet(path) else read_delimited(path, spec, known_names, min_columns)
 
 
+def _identified(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> Sheet:
+    """The rows that have a person. Any other could be anyone's, so it would weaken ε for them."""
+    if sheet.name(str(spec.person)) == sheet.name(str(spec.label)):
+        raise UserError(f"{spec.person!r} cannot be both dataset.person and dataset.label. Change one.")
+    absent = declared_people(sheet, spec) == NOBODY
+    if absent.all():
+        raise UserError(
+            f"{sheet.title} has no row with a value in the column {spec.person!r}. Set dataset.person to the "
+            "column that says whose each row is."
+        )
+    if not absent.any():
+        return sheet
+    warnings.append(
+        f"Rows with no value in {spec.person!r} are left out: {absent.sum():,}, "
+        f"the first at {sheet.place(int(absent.argmax()))}. To keep them, give each its person's id."
+    )
+    return sheet.only(~absent)
+
+
+def _people_of_sets(
+    sets: tuple[Rows, Rows, Rows | None], sources: Mapping[str, Rows], people: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The person of each row of each set, from those of each file."""
+    by_source = {id(sources[key]): numbers for key, numbers in people.items()}
+    found = {}
+    for key, rows in zip(("train", "val", "test"), sets, strict=True):
+        if rows is not None:
+            numbers = by_source[id(source_of(rows))]
+            found[key] = numbers[rows.positions.numpy()] if isinstance(rows, Selection) else numbers
+    return found
+
+
 def _labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[Sheet, Labels]:
     """The rows that have a label."""
     warnings += sheet.warnings
@@ -181,12 +229,16 @@ def _label_sharing(
         return None
     main, *others = sheets.values()
     held_out = main.only(np.delete(np.arange(len(main)), chosen.pool))
-    return Sharing.of(spec, find_people([held_out, *others], inferred.identifiers, inferred.layout.missing))
+    return Sharing.of(spec, find_people([held_out, *others], inferred.identifiers, spec))
 
 
-def _described(sheet: Sheet, label: str, inferred: Inferred) -> tuple[dict[str, str], ...]:
+def _described(
+    sheet: Sheet, label: str, person: str | None, inferred: Inferred
+) -> tuple[dict[str, str], ...]:
     details = {column.name: column.detail() for column in inferred.layout.columns} | {label: "to predict"}
     types = inferred.types | {label: "label"}
+    if person:
+        types[person], details[person] = "person", "the unit of privacy"
     return tuple(
         {"name": name, "type": types.get(name, "ignored"), "detail": details.get(name, "left out")}
         for name in sheet.cells

@@ -45,7 +45,7 @@ def _undeclared(sweep: SweepFile, data: Data) -> list[str]:
 
 
 def _undeclared_in_table(spec: DatasetSpec, columns: list[dict[str, Any]]) -> list[str]:
-    used = [column for column in columns if column["type"] not in ("label", "ignored")]
+    used = [column for column in columns if column["type"] not in ("label", "person", "ignored")]
     exact = {column["name"] for column in columns}
     loose = {name_key(name): name for name in exact}
     declared = {

@@ -32,7 +32,8 @@ class Monitor:
         self._shown_tenth, self._shown_at = self._tenth(), controller.seconds
         title, facts = controller.manifest.sweep.title, controller.manifest.facts
         resumed = f", resuming after {self._statuses.total()} trials" if controller.history.trials else ""
-        progress.say(f"{title}: {facts.model} ({facts.d:,} parameters) on {facts.n:,} rows{resumed}")
+        units = controller.manifest.sweep.dataset.units
+        progress.say(f"{title}: {facts.model} ({facts.d:,} parameters) on {facts.n:,} {units}{resumed}")
 
     def update(self) -> None:
         for trial in [trial for trial in self._watched.values() if trial.status != "running"]:

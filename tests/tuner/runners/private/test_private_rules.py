@@ -98,7 +98,9 @@ def test_scores_have_the_noise_that_is_accounted(metric, mean, spread):
     answers, targets = torch.tensor([[0, 1, 1, 0], [0, 0, 1, 1]]).repeat_interleave(
         torch.tensor([600, 200, 100, 100]), dim=1
     )
-    data = SimpleNamespace(val=TensorRows(torch.eye(2)[answers], targets), problem=Classification(("a", "b")))
+    data = SimpleNamespace(
+        val=TensorRows(torch.eye(2)[answers], targets), problem=Classification(("a", "b")), people={}
+    )
     scores = [noisy_scores(torch.nn.Identity(), data, metric, 5)[metric] for _ in range(800)]
     # The noise cannot be seeded, so both margins are eight standard errors.
     assert np.mean(scores) == pytest.approx(mean, abs=0.3 * spread)
