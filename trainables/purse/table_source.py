@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trainables.config.task import DatasetSpec
-from trainables.datasets.persons import person_numbers
 from trainables.datasets.tables.by_line import read_by_line
 from trainables.datasets.tables.cells import distinct, is_missing, is_text
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser
 from trainables.datasets.tables.identifiers import is_identifier_name
 from trainables.datasets.tables.layout import Layout
+from trainables.datasets.tables.people import declared_people
 from trainables.datasets.tables.reader import KEYS
 from trainables.datasets.tables.sheet import Sheet, is_parquet, read_parquet
 from trainables.errors import UserError
@@ -34,7 +34,7 @@ class TableSource:
         self.outline = _outline(sheet, spec)
         self.people: np.ndarray | None = None
         if spec.person:
-            people = person_numbers(sheet.column(spec.person), self._markers)
+            people = declared_people(sheet, spec)
             # A line that cannot be read is nobody's, so one person could move their count by any amount.
             sheet, self.people, self._unread = sheet.only(people >= 0), people[people >= 0], 0
         self._sheet = sheet
