@@ -169,25 +169,27 @@ def test_the_operating_systems_key_decides_all_that_train_draws(train, monkeypat
 
     def watched(name, draw):
         def method(self, *arguments):
-            before, drawn = other_generators(), draw(self, *arguments)
+            before, n_keys = other_generators(), len(keys)
+            drawn = draw(self, *arguments)
             assert other_generators() == before
+            assert len(keys) > n_keys  # no key outlives its draw, so no copy of the trainer can repeat one
             draws[out].setdefault(name, []).append(drawn.clone())
             return drawn
 
         return method
 
     def token_bytes(count):
-        keys.append(bytes([first + len(keys)]) * count)
+        keys.append((first + len(keys)).to_bytes(count))
         return keys[-1]
 
     monkeypatch.setattr(Mechanism, "sample", watched("batch", sample))
     monkeypatch.setattr(Mechanism, "privatise", watched("release", privatise))
     monkeypatch.setattr(randomness.secrets, "token_bytes", token_bytes)
-    for out, first in (("a", 200), ("b", 200), ("c", 210)):  # noqa: B007
+    for out, first in (("a", 200), ("b", 200), ("c", 2000)):  # noqa: B007
         keys.clear()
         draws[out] = {}
         assert train(out, epochs=1, **settings)["seeded"] is False
-    assert [len(key) for key in keys] == [32, 32]
+    assert {len(key) for key in keys} == {32}
     for name in ("batch", "release"):
         assert len(draws["a"][name]) == 7
         assert all(map(torch.equal, draws["a"][name], draws["b"][name]))

@@ -105,8 +105,8 @@ def test_scores_have_the_noise_that_is_accounted(metric, mean, spread):
     assert np.std(scores) == pytest.approx(spread, rel=0.2)
 
 
-def table(folder, rng):
-    cells = zip(rng.uniform(20, 80, 60), rng.choice(["x", "y", "z"], 60), strict=True)
+def table(folder, rng, scale=1):
+    cells = zip(scale * rng.uniform(20, 80, 200), rng.choice(["x", "y", "z"], 200), strict=True)
     rows = [f"{age:.1f},{kind},{i % 2}\n" for i, (age, kind) in enumerate(cells)]
     (folder / "rows.csv").write_text("".join(["Age Now,kind,label\n", *rows]))
     age = {"range": [0, 100], "fill": 50}
@@ -116,15 +116,15 @@ def table(folder, rng):
     return {"path": folder / "rows.csv", "label": "label"}, declared, partial
 
 
-def arrays(folder, rng):
-    np.savez(folder / "rows.npz", x=rng.normal(size=(60, 3)), y=np.arange(60) % 2)
+def arrays(folder, rng, scale=1):
+    np.savez(folder / "rows.npz", x=rng.normal(0, scale, (200, 3)), y=np.arange(200) % 2)
     return {"path": folder / "rows.npz"}, {"mean": 0, "std": 1, "classes": [0, 1]}, [{"classes": None}]
 
 
-def images(folder, rng):
-    for i in range(20):
+def images(folder, rng, scale=1):
+    for i in range(120):
         (folder / "ab"[i % 2]).mkdir(exist_ok=True)
-        Image.fromarray(rng.integers(256, size=(8, 8), dtype=np.uint8)).save(
+        Image.fromarray(rng.integers(int(256 * scale), size=(8, 8), dtype=np.uint8)).save(
             folder / "ab"[i % 2] / f"{i}.png"
         )
     declared = {"mean": 0.5, "std": 0.3, "image_size": 8, "channels": 1}
@@ -144,7 +144,7 @@ def test_validation_rows_are_public_or_shape_only_the_score(tiny, tmp_path, writ
         with pytest.raises(UserError, match=r"public_validation: true`.\n- To protect them, declare"):
             encoding(dataset)
     before = encoding(source | declared), encoding(source, public_validation=True)
-    write(tmp_path, np.random.default_rng(1))
+    write(tmp_path, np.random.default_rng(1), scale=0.25)  # scales are rounded, so it takes a large change
     assert encoding(source | declared) == before[0]
     assert encoding(source, public_validation=True) != before[1]
     copy = tmp_path.with_name(f"{tmp_path.name}-copy")
@@ -159,7 +159,7 @@ def test_validation_rows_are_public_or_shape_only_the_score(tiny, tmp_path, writ
 
 def test_a_factory_names_its_classes_unless_validation_is_public(tiny, tmp_path):
     (tmp_path / "rows.py").write_text(
-        "import torch\nbuild = lambda **more: {'train': (torch.eye(40), torch.arange(40) % 2), **more}\n"
+        "import torch\nbuild = lambda **more: {'train': (torch.eye(200), torch.arange(200) % 2), **more}\n"
     )
 
     def check(**dataset):
