@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from trainables.config.task import DatasetSpec, Task
+from trainables.config.task import BY_POSITION, DatasetSpec, Task
 from trainables.datasets import row_hashes
 from trainables.datasets.row_hashes import Hashes
 from trainables.datasets.storage import Selection
@@ -28,10 +28,6 @@ SET_NAMES = {
     **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
     **dict.fromkeys(("test", "testing"), "test"),
 }
-BY_POSITION = (
-    "The rows were split by position, so removing one moves others between the sets. ε holds for the "
-    "training set as it is, and not for a row of the source, for which it can be several times higher."
-)
 # A stored `split_rows` stands until the number of rows differs from it by this factor.
 _OTHER_DATA = 1.25
 

@@ -38,7 +38,7 @@ def statement(
         },
         "not_covered": [
             *([_PUBLIC_ROWS] if public_validation else []),
-            single.split_terms(recipe),
+            *single.split_terms(recipe, caveats),
             "the numbers of training and validation rows, the set of labels, and which warnings apply",
             "any other sweep or model on these rows, this config's included: their ε and δ add to these",
             single.FACTORIES,

@@ -8,7 +8,7 @@ from typing import Any
 from trainables.accounting.accountant import epsilons, sensitivity_bins
 from trainables.accounting.plan import Plan
 from trainables.config.run import RunConfig
-from trainables.config.task import Task
+from trainables.config.task import BY_POSITION, Task
 from tuner.formatting import counted, delta_warnings, epsilon_text, printable
 from tuner.privacy.sweep_cost import EXACT_SCORES, SECRET_SEED, Cost
 
@@ -114,16 +114,25 @@ def statement(
         "accountant": "privacy-loss distributions",
         "seeded": seed is not None,
         "tuning": tuning,
-        "not_covered": [*_NOT_COVERED, split_terms(config), _CHOICE],
+        "not_covered": [*_NOT_COVERED, *split_terms(config, caveats), _CHOICE],
         "versions": {name: version(name) for name in _LIBRARIES},
         "sensitivity": bins if private else None,
     }
 
 
-def split_terms(config: RunConfig) -> str:
-    """What ε leaves out about the choice of the held-out rows."""
-    hashed = isinstance(config, Task) and config.dataset.split_rows is not None
-    return _BY_HASH if hashed else _BY_POSITION
+def split_terms(config: RunConfig, caveats: Sequence[str]) -> list[str]:
+    """What ε leaves out about the choice of the held-out rows: nothing, if the data brought its own sets."""
+    if not isinstance(config, Task):
+        return [_BY_POSITION]
+    spec = config.dataset
+    if spec.split_rows is not None:
+        return [_BY_HASH]
+    if spec.split_key is not None:
+        return [_BY_POSITION] if BY_POSITION in caveats else []
+    # A folder of format 1 may have recorded no caveats, so only its settings can show that nothing was split.
+    has_validation = spec.validation_path or config.validation == "test"
+    has_test = spec.test_path or spec.test_size == 0
+    return [] if has_validation and has_test and spec.train_rows is None else [_BY_POSITION]
 
 
 def with_tuning(facts: dict[str, Any]) -> dict[str, float] | None:

@@ -12,9 +12,8 @@ from search_spaces.entries import Choice
 from search_spaces.space import Space, ends, split
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
-from trainables.config.task import Task
+from trainables.config.task import BY_POSITION, Task
 from trainables.datasets.overlap import find_overlap
-from trainables.datasets.splits import BY_POSITION
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint

@@ -116,6 +116,30 @@ def test_what_weakens_the_total_stands_beside_it(change, warning, sweep, sweep_w
     assert warning in text.split("\n\n")[0]
 
 
+@pytest.mark.parametrize(
+    ("version", "more", "terms"),
+    [
+        (1, {}, []),
+        (2, {}, []),
+        (1, {"train_rows": 200}, ["split by position"]),
+        (2, {"train_rows": 200}, ["that row alone"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_statement_speaks_of_a_split_only_if_there_was_one(
+    version, more, terms, sweep, sweep_without_ray, call, tmp_path
+):
+    rows = pd.read_csv(tmp_path / "people.csv")
+    for start, key in enumerate(("path", "validation_path", "test_path")):
+        rows[start::3].to_csv(tmp_path / f"{key}.csv", index=False)
+        sweep["dataset"][key] = str(tmp_path / f"{key}.csv")
+    sweep |= {"format": version, "dataset": sweep["dataset"] | more}
+    found, _ = statements(call, sweep_without_ray(sweep, tmp_path / "sweep").folder)
+    for each in found[:2]:
+        text = " ".join(each["not_covered"])
+        assert [term for term in ("split by position", "that row alone") if term in text] == terms
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_repeated_identifiers_stand_beside_every_epsilon(sweep, sweep_without_ray, runs, call, tmp_path):
     people(tmp_path / "people.csv", repeated=True)
