@@ -29,6 +29,7 @@ def timed_sweep(trials: int) -> dict:
         "epochs": 10,
         "repeats": 0,
         "search": "grid",
+        "seed": 0,  # as short as the plain loop's seeds, since a secret one adds work to each step
         "seeds": trials,
         "space": space,
     }
@@ -105,7 +106,7 @@ def compare_times(root: Path, trials: int) -> None:
 
 def watch_memory(root: Path, trials: int) -> None:
     folder = root / "many"
-    driver = start({"dataset": "digits", "epochs": 4, "trials": trials, "repeats": 0}, folder, 2)
+    driver = start({"dataset": "digits", "epochs": 4, "trials": trials, "repeats": 0, "seed": 0}, folder, 2)
     process, samples, seen, stale, most = psutil.Process(driver.pid), {}, 0, 0, 0
     while driver.poll() is None:
         time.sleep(1)

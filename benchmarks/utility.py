@@ -30,11 +30,12 @@ def retrain(config: Path, number: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--out", type=Path, default=Path("runs/fashion-best"), help="a finished sweep is reused"
+        "--out", type=Path, default=Path("runs/fashion-best"), help="a finished sweep of seed 0 is reused"
     )
     parser.add_argument("--runs", type=int, default=3)
     options = parser.parse_args()
-    subprocess.run([*D2P2, "run", "fashion-best", "--out", options.out], stdout=sys.stderr, check=True)
+    command = [*D2P2, "run", "fashion-best", "--set", "seed=0", "--out", options.out]
+    subprocess.run(command, stdout=sys.stderr, check=True)
     records = Records(options.out)
     history = records.history
     print(
