@@ -75,3 +75,8 @@ def test_a_config_is_upgraded_by_setting_its_format(released, call):
     assert "mix 120" in (released / "model/model.json").read_text()
     assert "mix" not in (released / "again/model.json").read_text()
     assert stored(released / "again/privacy.json")["warnings"] == []
+
+
+def test_an_old_sweeps_export_warns_of_its_split(released, call):
+    call("export", "sweep", "--epsilon", 8, "--out", "now.yaml")
+    assert "split by position" in " ".join(stored(released / "now.privacy.json")["warnings"])

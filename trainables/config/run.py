@@ -26,6 +26,8 @@ METHODS = {
 }
 _DEFAULT_DECAY = {"power": 0.25, "exponential": 0.03}
 _DEFAULT_P_FRACTION = 0.7
+# Shorter seeds keep the results of the first release, which passed some of them on to torch's generators.
+LONG_SEED = 2**64
 
 Method = Annotated[str, spelled(METHODS, {f"{name}-sgd": name for name in ("d2p", "dp2", "d2p2")})]
 Epsilon = Annotated[float, Field(ge=1e-3, le=1000), NUMERIC]

@@ -16,18 +16,17 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
 from torch import Tensor
 
+from trainables.config.run import LONG_SEED
 from trainables.gradients.hardware import send
 
 # Pairs of normals made at a time, so that the work stays in the CPU's cache.
 _CHUNK = 2**15
-# Shorter seeds keep the results of the first release, which passed some of them on to torch's generators.
-_LONG_SEED = 2**64
 
 
 class Randomness:
     def __init__(self, seed: int | None, purpose: str = "training") -> None:
         self.seeded = seed is not None
-        self.short_seed = seed is not None and abs(int(seed)) < _LONG_SEED
+        self.short_seed = seed is not None and abs(int(seed)) < LONG_SEED
         self._key = hashlib.sha256(f"{purpose} {seed}".encode()).digest() if self.seeded else None
         self.draws = 0  # each draw has a nonce of its own, so this count is the whole state
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from trainables.accounting.accountant import epsilons, sensitivity_bins
 from trainables.accounting.plan import Plan
-from trainables.config.run import RunConfig
+from trainables.config.run import LONG_SEED, RunConfig
 from trainables.config.task import BY_POSITION, Task
 from tuner.formatting import counted, delta_warnings, epsilon_text, printable
-from tuner.privacy.sweep_cost import EXACT_SCORES, SECRET_SEED, Cost
+from tuner.privacy.sweep_cost import EXACT_SCORES, Cost
 
 FORMAT = 1
 # How the two files of a config's statement begin, by which `export` knows that it may replace them.
@@ -86,7 +86,10 @@ def statement(
         "tail": tail,
     }
     spent = {**(epsilons(plan, config.epochs, config.delta) if private else unbounded), "delta": config.delta}
-    warnings = [_GUESSABLE] if seed is not None and seed < SECRET_SEED else []
+    warnings = [_GUESSABLE] if seed is not None and seed < LONG_SEED else []
+    terms = split_terms(config, caveats)
+    if _BY_POSITION in terms and isinstance(config, Task) and config.dataset.path:
+        warnings.append(BY_POSITION)  # a folder of format 1 may have recorded no caveats
     total = with_tuning(spent | {"tuning": tuning})
     warnings += [*caveats, *delta_warnings(config.delta, plan.n)]
     if total:
@@ -114,7 +117,7 @@ def statement(
         "accountant": "privacy-loss distributions",
         "seeded": seed is not None,
         "tuning": tuning,
-        "not_covered": [*_NOT_COVERED, *split_terms(config, caveats), _CHOICE],
+        "not_covered": [*_NOT_COVERED, *terms, _CHOICE],
         "versions": {name: version(name) for name in _LIBRARIES},
         "sensitivity": bins if private else None,
     }

@@ -52,6 +52,7 @@ class Cost(BaseModel):
     adaptive: tuple[str, ...] = ()
     retraced: bool = False
     guessable_seed: bool = False
+    guessable_masks: bool = False  # a given seed leaves dropout's masks 32 bits, however long it is
     unfinished: bool = False
     terms: tuple[str, ...] = ()  # a private search's conditions, which are not those of composition
     caveats: tuple[str, ...] = ()  # what weakens every ε on these rows
@@ -96,6 +97,11 @@ class Cost(BaseModel):
                 "twice, but composition needs fresh noise, and the two may have shared theirs. So this is "
                 "not a proven guarantee."
             )
+        if self.guessable_masks:
+            found.append(
+                "With a given `seed`, any dropout or augmentation rests on 32 bits, and against anyone who "
+                "guesses them there is no guarantee. Leave `seed` out to have a secret one drawn."
+            )
         found.append(
             "The trials' noise came from a `seed` that can be guessed, and against anyone who knows it there "
             "is no guarantee. Leave `seed` out to have a secret one drawn."
@@ -111,6 +117,7 @@ class Cost(BaseModel):
         reasons = {
             "the sweep adapted to its results": bool(self.adaptive),
             "the sweep's seed can be guessed": self.guessable_seed,
+            "with a given `seed`, any dropout or augmentation can be guessed": self.guessable_masks,
             "it leaves out the sweep that gave the warm start": "warm_start" in self.adaptive,
             "an epoch was trained twice, perhaps with the same noise": self.retraced,
             "the sweep had not ended, and its later epochs are not counted": self.unfinished,
@@ -149,6 +156,7 @@ def cost_of(manifest: Manifest, history: History) -> Cost:
         adaptive=tuple(_adaptations(manifest, history)),
         retraced=any(trial.retraced for trial in trials),
         guessable_seed=sweep.seed is not None and sweep.seed < SECRET_SEED,
+        guessable_masks=sweep.seed is not None and sweep.seed >= SECRET_SEED and _may_draw(manifest),
         caveats=caveats,
         unfinished=history.stopped in (None, "interrupted"),
     )
@@ -164,6 +172,12 @@ def cost_of(manifest: Manifest, history: History) -> Cost:
     # Both are upper bounds, but a whole that was less than its part would look like an error.
     epsilon = max([epsilon, *(trial.rows[-1].epsilon or 0.0 for trial, _ in ran)])
     return cost.model_copy(update={"epsilon": epsilon, "accountant": accountant})
+
+
+def _may_draw(manifest: Manifest) -> bool:
+    """The built-in models and readers draw no random numbers, but the user's own code may."""
+    sweep = manifest.sweep
+    return bool(sweep.dataset.factory or (sweep.model and sweep.model.factory))
 
 
 def plan_of(manifest: Manifest, trial: Trial) -> tuple[Plan, bool]:

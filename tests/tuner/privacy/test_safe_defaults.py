@@ -151,3 +151,14 @@ def test_repeated_identifiers_stand_beside_every_epsilon(sweep, sweep_without_ra
     assert all("not per person" in " ".join(each["warnings"]) for each in found)
     assert "not per person" in done.front()["composed_note"][0]
     assert "not per person" in (done.folder / "dashboard.html").read_text("utf-8")
+
+
+def test_a_long_given_seed_leaves_dropout_guessable_and_says_so(sweep, sweep_without_ray, call, tmp_path):
+    (tmp_path / "net.py").write_text(
+        "from torch import nn\n"
+        "def build(input_shape, n_classes):\n"
+        "    return nn.Sequential(nn.Dropout(), nn.Linear(input_shape[0], n_classes))\n"
+    )
+    change = {"seed": 10**30, "model": f"{tmp_path}/net.py:build"}
+    found, _ = statements(call, sweep_without_ray(sweep | change, tmp_path / "sweep").folder)
+    assert all("dropout" in " ".join(each["warnings"]) for each in found)
