@@ -7,10 +7,10 @@ from typing import Any
 
 from trainables.accounting.accountant import epsilons, sensitivity_bins
 from trainables.accounting.plan import Plan
-from trainables.config.run import RunConfig
-from trainables.config.task import Task
+from trainables.config.run import LONG_SEED, RunConfig
+from trainables.config.task import BY_POSITION, Task
 from tuner.formatting import counted, delta_warnings, epsilon_text, printable
-from tuner.privacy.sweep_cost import EXACT_SCORES, SECRET_SEED, Cost
+from tuner.privacy.sweep_cost import EXACT_SCORES, Cost
 
 FORMAT = 1
 # How the two files of a config's statement begin, by which `export` knows that it may replace them.
@@ -94,7 +94,10 @@ def statement(
     person = person_of(config)
     units = "people" if person else "rows"
     spent = {**(epsilons(plan, config.epochs, config.delta) if private else unbounded), "delta": config.delta}
-    warnings = [_GUESSABLE] if seed is not None and seed < SECRET_SEED else []
+    warnings = [_GUESSABLE] if seed is not None and seed < LONG_SEED else []
+    terms = split_terms(config, caveats)
+    if _BY_POSITION in terms and isinstance(config, Task) and config.dataset.path:
+        warnings.append(BY_POSITION)  # a folder of format 1 may have recorded no caveats
     total = with_tuning(spent | {"tuning": tuning})
     warnings += [*caveats, *delta_warnings(config.delta, plan.n)]
     if total:
@@ -129,7 +132,7 @@ def statement(
             ),
             f"the number of training {units}, the set of labels, and which warnings apply",
             *_NOT_COVERED,
-            split_terms(config),
+            *terms,
             *person_terms(person),
             _CHOICE,
         ],
@@ -164,12 +167,21 @@ def units_of(facts: dict[str, Any]) -> str:
     return "people" if facts.get("person") else "rows"
 
 
-def split_terms(config: RunConfig) -> str:
-    """What ε leaves out about the choice of the held-out rows."""
-    hashed = isinstance(config, Task) and config.dataset.split_rows is not None
-    if person_of(config):
-        return _BY_PERSON
-    return _BY_HASH if hashed else _BY_POSITION
+def split_terms(config: RunConfig, caveats: Sequence[str]) -> list[str]:
+    """What ε leaves out about the choice of the held-out rows: nothing, if the data brought its own sets."""
+    if not isinstance(config, Task):
+        return [_BY_POSITION]
+    spec = config.dataset
+    if spec.person:
+        return [_BY_PERSON]
+    if spec.split_rows is not None:
+        return [_BY_HASH]
+    if spec.split_key is not None:
+        return [_BY_POSITION] if BY_POSITION in caveats else []
+    # A folder of format 1 may have recorded no caveats, so only its settings can show that nothing was split.
+    has_validation = spec.validation_path or config.validation == "test"
+    has_test = spec.test_path or spec.test_size == 0
+    return [] if has_validation and has_test and spec.train_rows is None else [_BY_POSITION]
 
 
 def with_tuning(facts: dict[str, Any]) -> dict[str, float] | None:
