@@ -14,7 +14,8 @@ from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Pixels
 from trainables.datasets.data import Reading
 from trainables.datasets.downloads import fetch
-from trainables.datasets.splits import split
+from trainables.datasets.splits import Split, split
+from trainables.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -55,31 +56,52 @@ EMNIST_CLASSES = {
 DIGITS_TEST_ROWS = 360
 
 
+@dataclass(frozen=True)
+class TrainingSet:
+    """A built-in dataset's training file. That of digits holds its test rows too."""
+
+    rows: Rows
+    pixels: Pixels
+    classes: tuple[str, ...]
+
+
 def read_builtin(task: Task) -> Reading:
-    name = str(task.dataset.name)
-    subset = (task.dataset.subset or "balanced") if name == "emnist" else None
+    main = training_set(task)
+    rows = {"train": main.rows}
+    if task.dataset.name != "digits":
+        rows["test"] = main.pixels.rows(*_cached(str(task.dataset.name), _subset(task), train=False))
+    chosen = split_builtin(task, main.rows)
+    return Reading(
+        *chosen.apply(rows),
+        classes=main.classes,
+        preprocessing=main.pixels.model_dump(mode="json"),
+        columns=(main.pixels.describe(),),
+        split_rows=chosen.round_rows,
+    )
+
+
+def training_set(task: Task) -> TrainingSet:
+    name, subset = str(task.dataset.name), _subset(task)
     builtin = BUILTINS[name]
     images, labels = _digits() if name == "digits" else _cached(name, subset, train=True)
     scale = {} if task.features else {"mean": builtin.mean, "std": builtin.std}
     pixels = Pixels.model_validate({"shape": images.shape[1:], "maximum": builtin.maximum, **scale})
-    rows = {"train": pixels.rows(images, labels)}
-    if name != "digits":
-        rows["test"] = pixels.rows(*_cached(name, subset, train=False))
-    chosen = split(
+    return TrainingSet(pixels.rows(images, labels), pixels, EMNIST_CLASSES.get(subset or "", builtin.classes))
+
+
+def split_builtin(task: Task, rows: Rows) -> Split:
+    return split(
         task,
-        len(labels),
-        lambda: row_hashes.of_rows(rows["train"]),
+        len(rows),
+        lambda: row_hashes.of_rows(rows),
         has_val=False,
-        has_test="test" in rows,
+        has_test=task.dataset.name != "digits",
         test_size=DIGITS_TEST_ROWS,
     )
-    return Reading(
-        *chosen.apply(rows),
-        classes=EMNIST_CLASSES.get(subset or "", builtin.classes),
-        preprocessing=pixels.model_dump(mode="json"),
-        columns=(pixels.describe(),),
-        split_rows=chosen.round_rows,
-    )
+
+
+def _subset(task: Task) -> str | None:
+    return (task.dataset.subset or "balanced") if task.dataset.name == "emnist" else None
 
 
 def _digits() -> tuple[np.ndarray, np.ndarray]:

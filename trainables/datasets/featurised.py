@@ -25,7 +25,7 @@ ROWS_AT_ONCE = 128
 def with_features(spec: FeatureSpec, sets: Sequence[Rows]) -> list[Rows]:
     """The training, validation and any test rows, in that order, with features in place of inputs."""
     sample = sets[1].take(torch.arange(min(len(sets[1]), ROWS_AT_ONCE)))[0]
-    if spec.backbone and sample.ndim == 4 and (sample.min() < -0.01 or sample.max() > 1.01):
+    if spec.backbone and sample.ndim == 4 and outside_0_to_1(sample).any():
         raise UserError(
             f"{spec.title} needs pixels from 0 to 1, but the validation rows run from {sample.min():.3g} "
             f"to {sample.max():.3g}. Give it images that are not standardised."
@@ -45,22 +45,37 @@ def with_features(spec: FeatureSpec, sets: Sequence[Rows]) -> list[Rows]:
     ]
 
 
+def outside_0_to_1(images: torch.Tensor) -> torch.Tensor:
+    """For each image, whether it has a pixel that a backbone was not trained for."""
+    return ((images < -0.01) | (images > 1.01)).flatten(1).any(dim=1)
+
+
 def _cached(spec: FeatureSpec, rows: Rows, extractor: Callable[[], Extractor]) -> Rows:
     if not is_repeatable(rows):
         raise UserError(
             "The dataset gives different values each time that it is read, but features are computed once. "
             "Remove its random augmentation, or remove `features`."
         )
+    return cached_features(spec, rows, extractor, show_progress=True)
+
+
+def cached_features(
+    spec: FeatureSpec, rows: Rows, extractor: Callable[[], Extractor], *, show_progress: bool
+) -> TensorRows:
+    """It checks nothing. A progress bar shows how many rows there are."""
 
     def chunks() -> Iterator[np.ndarray]:
         extract, console = extractor(), Console(stderr=True)
+        title = f"Computing {spec.title} features"
+        if console.is_terminal and not show_progress:
+            console.print(f"{title}, once for this machine.", markup=False, highlight=False)
         for inputs, _ in track(
             batches(rows, ROWS_AT_ONCE),
-            f"Computing {spec.title} features",
+            title,
             total=math.ceil(len(rows) / ROWS_AT_ONCE),
             console=console,
             transient=True,
-            disable=not console.is_terminal,
+            disable=not (console.is_terminal and show_progress),
         ):
             yield extract(inputs).numpy()
 

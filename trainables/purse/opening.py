@@ -2,11 +2,27 @@
 
 from trainables.config.task import Task
 from trainables.datasets.files import existing
+from trainables.features import Extractor
+from trainables.purse.builtin_source import BuiltinSource
 from trainables.purse.source import Source
 from trainables.purse.table_source import TableSource
+
+_ANY_IMAGE = (3, 64, 64)  # stands in for a shape that only the survey will find
 
 
 def open_source(task: Task) -> Source:
     """It raises only for what is public: the settings, and the data's format, header and shape."""
-    assert task.dataset.path is not None
-    return TableSource(task.dataset, existing(task.dataset.path))
+    source = _source(task)
+    if task.features:  # features that cannot be computed should cost nothing
+        outline = source.outline
+        shape = (len(outline.columns),) if outline.kind == "table" else outline.details.get("shape")
+        Extractor(task.features, _ANY_IMAGE if shape is None else shape)
+    return source
+
+
+def _source(task: Task) -> Source:
+    spec = task.dataset
+    if spec.name:
+        return BuiltinSource(task)
+    assert spec.path is not None
+    return TableSource(spec, existing(spec.path))

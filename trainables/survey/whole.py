@@ -4,7 +4,7 @@ from trainables.config.task import Task
 from trainables.errors import UserError
 from trainables.spelling import fold
 from trainables.survey.census import count_classes, count_units
-from trainables.survey.findings import Findings
+from trainables.survey.findings import Encoding, Findings
 from trainables.survey.questions import Answers
 from trainables.survey.table import encode_table
 
@@ -18,7 +18,10 @@ def survey(purse: Answers, task: Task) -> Findings:
             f"{outline.label!r} is also one of the labels, so the header may be a row. If the file has no "
             "header, name its columns in dataset.column_names. If it has one, set dataset.header_line."
         )
-    encoding = encode_table(purse, task.dataset, size[0])
+    if outline.kind == "table":
+        encoding = encode_table(purse, task.dataset, size[0])
+    else:
+        encoding = Encoding(**outline.details["encoding"])
     positive = [max(count, 1) for count in sizes.values()]
     return Findings(
         n=labelled,
