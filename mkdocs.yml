@@ -17,6 +17,7 @@ nav:
   - Use:
       - sweep-files.md
       - data.md
+      - fit.md
       - search.md
       - dashboards.md
       - clusters.md

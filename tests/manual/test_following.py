@@ -37,7 +37,9 @@ def test_the_readme_leads_to_a_private_model(after_readme):
     folder, printed = after_readme
     assert 0 < json.loads((folder / "models/first/privacy.json").read_text())["epsilon"] <= 3
     assert (folder / "runs/first/dashboard.html").exists()
-    assert len(json.loads(printed[-1].replace("'", '"'))) == 5
+    assert len(json.loads(printed[1].replace("'", '"'))) == 5
+    assert json.loads((folder / "runs/patients/model/privacy.json").read_text())["epsilon"] == 3
+    assert printed[2].split("prediction,")[1].count("\n") == 6
 
 
 def test_the_readmes_targets_run_the_demo_and_these_tests():

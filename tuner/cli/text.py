@@ -152,9 +152,27 @@ def _plan_facts(plan: dict[str, Any]) -> dict[str, str]:
     if plan.get("private"):
         facts["Time"] = f"about {time} for the mean number of runs"
         return facts | dict(private_search.plan_rows(plan["private"], plan["workers"]))
+    look = {"This plan": "is an exact look at the rows, for their owner. No ε covers it"}
+    if plan["sweep"]["search"] == "budgeted":
+        del facts["Model"], facts["n, d"]
+        return (
+            facts
+            | look
+            | {
+                "The fit": "splits nothing, and learns the encoding for itself, from noisy counts",
+                "Total ε": f"{epsilon_text(reach[1])}, for the survey, the trials and the model",
+                "Trials": f"about {plan['trials']}"
+                if plan["trials"]
+                else "none: all goes to one default config",
+            }
+        )
     trials = plan["trials"] or "until a limit ends the search"
-    return facts | {
-        "Reachable ε": " to ".join(map(epsilon_text, reach)) if reach else "none: sgd is not private",
-        "Trials": f"{trials}, {plan['workers']} at a time on this machine",
-        "Time": f"about {time} with no pruning, at {plan['epoch_seconds']:.2g} s an epoch",
-    }
+    return (
+        facts
+        | look
+        | {
+            "Reachable ε": " to ".join(map(epsilon_text, reach)) if reach else "none: sgd is not private",
+            "Trials": f"{trials}, {plan['workers']} at a time on this machine",
+            "Time": f"about {time} with no pruning, at {plan['epoch_seconds']:.2g} s an epoch",
+        }
+    )

@@ -14,6 +14,7 @@ FORMAT = 2
 _NOT_COVERED = (
     "the folder owner-only/, and what the operators of the machines can see",
     "the file's format and header, and the settings that were declared: these are taken to be public",
+    "code of your own that hides rows outside the model's layers, or that ends its process on some row",
     "any other use of the same rows, `d2p2 plan` included. `d2p2 spent` adds up several fits",
     "anything that a factory, or earlier preparation, fitted on the rows, such as a mean or a vocabulary",
     "attacks on timing, on memory use, or on floating-point arithmetic: the proof is for real numbers",
@@ -33,6 +34,7 @@ def warnings_of(manifest: Manifest) -> list[str]:
 def statement(manifest: Manifest, history: History) -> dict[str, Any]:
     """ε is the budget itself: releases adapt to each other, so only a limit fixed in advance is proven."""
     from trainables.accounting.gaussian_filter import limits  # SciPy is slow to import
+    from tuner.privacy.statement import person_terms
 
     sweep = manifest.sweep
     guarantee = {"epsilon": sweep.window[1], "delta": sweep.delta}
@@ -50,7 +52,7 @@ def statement(manifest: Manifest, history: History) -> dict[str, Any]:
         "limits": limits(**guarantee)._asdict(),
         "releases": list(map(_described, history.releases)),
         "seeded": False,
-        "not_covered": list(_NOT_COVERED),
+        "not_covered": [*_NOT_COVERED, *person_terms(sweep.dataset.person)],
         "versions": manifest.versions,
     }
 

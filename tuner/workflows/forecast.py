@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from search_spaces.entries import Entry, Range
 from search_spaces.space import Params, ends
 from trainables.accounting.accountant import accountant
 from trainables.datasets.persons import PersonRows
+from trainables.accounting.gaussian_filter import limits
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
@@ -20,6 +22,7 @@ from trainables.training.per_person import per_person
 from trainables.training.run import default_device
 from tuner.cluster import resources
 from tuner.runners.prepare import Prepared
+from tuner.search.allocation import trial_count
 from tuner.search.confirmation import budget_count
 from tuner.storage.manifest import MOST_TRIALS, Manifest
 
@@ -44,7 +47,12 @@ def forecast(prepared: Prepared) -> dict[str, Any]:
         from tuner.runners.private.preview import preview  # dp-accounting is slow to import
 
         private = preview(prepared)
-    reach = (sweep.window[1], sweep.window[1]) if private else _reach(manifest)
+    is_fit = sweep.search == "budgeted"
+    if is_fit:
+        units = sum(data.summary.get("people", data.summary["rows"]).values())
+        trials = trial_count(sweep.trials, units, limits(sweep.window[1], sweep.delta))
+        manifest = replace(manifest, facts=replace(manifest.facts, trials=trials))
+    reach = (sweep.window[1], sweep.window[1]) if private or is_fit else _reach(manifest)
     if reach and sweep.max_epsilon and reach[0] > sweep.max_epsilon:
         warnings.append(f"No config fits ε ≤ {sweep.max_epsilon:g}. Raise `epsilon` or space.sigma.")
         reach = reach[0], reach[0]
@@ -52,7 +60,8 @@ def forecast(prepared: Prepared) -> dict[str, Any]:
         reach = reach[0], min(reach[1], sweep.max_epsilon)
     epoch = _epoch_seconds(prepared)
     repeats = 0 if private else sweep.repeats
-    runs = manifest.trials + repeats * min(budget_count(manifest.trials), manifest.trials)
+    confirmations = repeats * min(budget_count(manifest.trials), manifest.trials)
+    runs = manifest.trials + (1 if is_fit else confirmations)
     seconds = _STARTUP_SECONDS + runs * sweep.epochs * epoch / min(workers, runs)
     return {
         "sweep": sweep.written() | {"space": manifest.space.written()},

@@ -184,7 +184,7 @@ def test_folders_that_cannot_be_loaded(saved, tmp_path):
     with pytest.raises(UserError, match=r"Cannot read .*model.safetensors"):
         load_model(folder)
     for content, message in (
-        ('{"format": 2}', "from a later release"),
+        ('{"format": 3}', "from a later release"),
         ('{"format": 1}', "damaged"),
         ("{", "damaged"),
         (nameless, "names no architecture"),

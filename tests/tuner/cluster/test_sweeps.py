@@ -141,6 +141,20 @@ def test_a_submitted_sweep_outlives_a_worker_and_comes_home(cluster, laptop, swe
     assert "lacks" in laptop("fetch", "first", "--out", tmp_path / "unbroken", status=2)
 
 
+def test_a_submitted_fit_comes_home_without_what_is_its_owners_alone(cluster, laptop):
+    # A broken line would stop a sweep's check of each node.
+    (cluster.laptop / "rows.csv").write_text(PATIENTS.read_text() + 'one,"broken line\n')
+    sweep = {"dataset": {"path": "rows.csv", "label": "outcome"}, "search": "budgeted", "epsilon": 3}
+    sweep |= {"trials": 2, "epochs": 3, "resources": {"cpu": 2, "gpu": 0}}
+    (cluster.laptop / "fitted.yaml").write_text(yaml.safe_dump(sweep))
+    assert "Room for 2 trials at once" in laptop("submit", "fitted.yaml")
+    assert "2/2 trials" in laptop("logs", "fitted", "--follow")
+    assert "ε = 3 at δ = 1e-05 in all" in laptop("fetch", "fitted")
+    folder = cluster.laptop / "runs/fitted"
+    assert len(tuner.load(folder).model.predict(PATIENTS.with_name("new_patients.csv"))) == 5
+    assert not (folder / "owner-only").exists()
+
+
 def test_a_stopped_sweep_resumes_and_with_no_shared_folder_starts_its_trial_again(
     cluster, laptop, sweep_without_ray, tmp_path
 ):

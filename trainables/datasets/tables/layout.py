@@ -124,6 +124,20 @@ class Layout(Record):
         )
         return self.model_copy(update={"columns": tuple(columns)})
 
+    def unread(self, sheet: Sheet) -> list[str]:
+        """For each column with a cell that a forgiving layout takes as missing, what is wrong with it."""
+        faults = []
+        for column in self.columns:
+            if self.forgiving and isinstance(column, Quantity):
+                parser = self._parser(column)
+                written = ~np.isnan(parser.both_for_each(sheet.column(column.name))[0])
+                if (lost := written & np.isnan(parser.read_each(sheet, column.convention))).any():
+                    faults.append(
+                        f"In the column {column.name!r}, cells that cannot be read as a {column.type} count "
+                        f"as missing: {lost.sum():,}, the first at {sheet.place(int(lost.argmax()))}."
+                    )
+        return faults
+
     def rows(self, sheet: Sheet, targets: np.ndarray) -> TableRows:
         """Encode every row of the sheet."""
         quantities = [column for column in self.columns if isinstance(column, Quantity)]

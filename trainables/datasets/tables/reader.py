@@ -162,7 +162,10 @@ def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
             isinstance(table, dict) and not any(map(pd.api.types.is_list_like, table.values()))
         )
         sheet = read_frame(pd.DataFrame([table] if is_one_row else table))
-    return layout.for_file(sheet, spec, inspect=True).rows(sheet, np.zeros(len(sheet), dtype=np.int64))
+    layout = layout.for_file(sheet, spec, inspect=True)
+    for warning in layout.unread(sheet):
+        warn(warning, stacklevel=2)
+    return layout.rows(sheet, np.zeros(len(sheet), dtype=np.int64))
 
 
 def _open(path: Path, spec: DatasetSpec, known_names: list[str], min_columns: int) -> Sheet:

@@ -15,6 +15,7 @@ from tuner.storage.manifest import Manifest
 
 _FINGERPRINTS = "fingerprints.json"
 _FREE_KEYS = ("name", "resources", "speed", "files")  # these change no release
+_SPLIT_KEYS = ("split_key", "split_rows", "min_count")  # a fit has no use for these
 _COSTS_AGAIN = "Another fit on the same rows, with another --out, costs its whole ε again: see `d2p2 spent`."
 
 
@@ -92,6 +93,7 @@ def _changes(folder: Path, old: SweepFile, new: SweepFile, fingerprints: list[st
 def _identity(sweep: SweepFile) -> dict[str, Any]:
     """Files may move, since their fingerprints stand for them."""
     written = sweep.relocated(lambda path: Path(path.name)).written()
+    written["dataset"] = {key: value for key, value in written["dataset"].items() if key not in _SPLIT_KEYS}
     return {key: value for key, value in written.items() if key not in _FREE_KEYS} | {
         "person": sweep.dataset.person
     }

@@ -88,7 +88,12 @@ def test_nothing_of_one_odd_person_is_in_the_folder(fit, table, capsys, place):
     assert fitted.model.classes == ("Readmitted", "recovered")
     assert abs(events(fitted.folder, "findings")[0]["n"] - 1500) < 120
     assert "patient_id" in json.loads((fitted.folder / "model/privacy.json").read_text())["unit"]
-    assert len(fitted.model.predict([dict(zip(lines[0].split(","), odd[0].split(","), strict=True))])) == 1
+    with pytest.warns(
+        UserWarning, match="'income', cells that cannot be read as a number count as missing: 1"
+    ):
+        assert (
+            len(fitted.model.predict([dict(zip(lines[0].split(","), odd[0].split(","), strict=True))])) == 1
+        )
 
 
 def test_what_is_declared_is_free(fit):
@@ -207,3 +212,10 @@ def test_run_and_load_take_a_fit_too(fit, table, tmp_path):
     sweep = {"dataset": {"path": table, "label": "outcome"}, "search": "budgeted", "epsilon": 4, "epochs": 1}
     score = tuner.run(sweep, tmp_path / "out").score
     assert tuner.load(tmp_path / "out").score == tuner.fit(sweep, tmp_path / "out").score == score
+
+
+def test_a_plan_says_that_it_is_exact(call, table):
+    keys = (f"dataset.path={table}", "dataset.label=outcome", "search=budgeted", "epsilon=1")
+    said = call("plan", *(word for key in keys for word in ("--set", key)))
+    assert "exact look at the rows" in said
+    assert "none: all goes to one default config" in said
