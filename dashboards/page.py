@@ -8,16 +8,19 @@ from importlib.resources import files
 from typing import Any
 
 from dashboards.contents import as_script_json, contents
+from dashboards.fit_contents import fit_contents
+from dashboards.fit_view import FitView
 from dashboards.fragments import templates
 from dashboards.theme import FONT, LOOKS, PALETTES, template
 from dashboards.view import View
 
-_STYLES = ("base", "layout", "controls", "answer", "tables")
+_STYLES = ("base", "layout", "controls", "answer", "tables", "fit")
 # They share one scope. Each may use the others' names once the last has started the page.
 _DASHBOARD_SCRIPTS = (
     *("dom", "numbers", "scheme", "polling", "state", "queue", "chart", "panels"),
     *("front", "budget", "curves", "selection", "csv", "table", "dashboard"),
 )
+_FIT_SCRIPTS = ("dom", "scheme", "polling", "queue", "chart", "fit")
 _INDEX_SCRIPTS = ("dom", "scheme", "polling", "index")
 
 
@@ -42,6 +45,14 @@ def index_rows(sweeps: Sequence[Mapping[str, Any]]) -> str:
 def selection_page(title: str, shown: Mapping[str, Any]) -> str:
     """The page of a private search, which has one result and nothing to plot."""
     return _page("selection.html", [], live=False, title=title, **shown)
+
+
+def fit_page(view: FitView, live: Mapping[str, str] | None = None) -> str:
+    """The page of a fit. With `live`, its `id` and `version`, the page asks its server for news."""
+    shown = fit_contents(view)
+    data = {"figure": shown["figure"], "live": live, "templates": {s: template(s) for s in PALETTES}}
+    values = {"title": view.name, "fragments": shown["fragments"], "data": as_script_json(data)}
+    return _page("fit.html", [_plotly(), _script(_FIT_SCRIPTS)], live=live is not None, **values)
 
 
 def problem_page(message: str) -> str:

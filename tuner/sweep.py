@@ -103,7 +103,7 @@ class Sweep:
         """The dashboard's figures, as of now.
 
         Raises:
-            UserError: This is a private search, which has one result and nothing to plot.
+            UserError: This is a private search or a fit, which has one result and no front to plot.
 
         Example:
             ```python
@@ -132,7 +132,7 @@ class Sweep:
             sweep.front("d2p2")[["epsilon", "val_accuracy"]]
             ```
         """
-        records, results = self._records, self._records.results
+        records, results = self._records, self._records.candidates
         if method is not None:
             if method not in (methods := records.manifest.space.methods):
                 raise UserError(f"This sweep has no method {method}. {did_you_mean(method, methods)}")
@@ -153,7 +153,7 @@ class Sweep:
             The config, as the YAML that `d2p2 train` takes.
 
         Raises:
-            UserError: The budget is not above 0, or no result fits within it.
+            UserError: The budget is not above 0, or no result fits within it, or this is a fit.
 
         Example:
             ```python
@@ -185,6 +185,11 @@ class Fit(Sweep):
     """A model within one privacy budget, with the noisy trials that chose it. Get one from `tuner.fit`.
 
     Reading a figure of a fit that has no model yet raises `UserError`.
+
+    `results` and `trials` have a row for each trial and one for the model, with no times. They add `drift`,
+    `score_low`, `score_high`, `final` (true for the model) and `total_epsilon`; a row's `epsilon` is that of
+    its training alone. `front()` has the model's row, and `study` has the trials, with the score as its one
+    objective. `export` and `plot` raise `UserError`: the model is trained, and the dashboard has the figure.
 
     Example:
         ```python

@@ -49,7 +49,7 @@ class Chart {
     for (const [axis, range] of Object.entries(this.zoom)) Object.assign(layout[axis], { range: [...range], autorange: false });
     Object.assign(layout, { template: data.templates[scheme()], width: this.plot.clientWidth, height: this.plot.clientHeight });
     // This keeps the methods that the reader hid from the legend hidden.
-    layout.legend = { uirevision: this.subject };
+    layout.legend = { ...layout.legend, uirevision: this.subject };
     // Starting over the axis labels saves a narrow legend a row.
     if (layout.width < 480) layout.legend.x = -0.15;
     // On a touch screen, a drag should scroll the page.

@@ -35,6 +35,8 @@ def print_rows(records: Records, rows: pd.DataFrame, *, json_out: bool, csv_out:
         print(rows_text(records, rows))
         if records.private:
             print(f"\n{private_search.rows_note(records)}")
+        elif records.budgeted:
+            print(f"\n{fit.rows_note(records)}")
 
 
 def rows_text(records: Records, rows: pd.DataFrame) -> str:
@@ -44,6 +46,9 @@ def rows_text(records: Records, rows: pd.DataFrame) -> str:
     varied = [s for s in records.manifest.space.searched if s not in ("method", "epsilon", "p_fraction")]
     settings = [*MAIN_SETTINGS, *(name for name in varied if name in SETTINGS)]
     lines = [_cells(row, records.manifest.sweep.metric, settings) for row in as_records(rows)]
+    if records.budgeted:
+        metric = records.manifest.sweep.metric
+        lines = [_fit_cells(row, metric, line) for row, line in zip(as_records(rows), lines, strict=True)]
     headers = [header for header in lines[0] if any(line[header] for line in lines)]
     return _aligned([headers, *([line[header] for header in headers] for line in lines)])
 
@@ -71,6 +76,19 @@ def _cells(row: dict[str, Any], metric: str, settings: list[str]) -> dict[str, s
         cells[heading] = "" if value is None else format(value, style)
     cells |= {"trial": str(row["trial"]), "epoch": str(row["epoch"])}
     return cells if "confirmed_runs" in row else cells | {"status": row["status"]}
+
+
+def _fit_cells(row: dict[str, Any], metric: str, cells: dict[str, str]) -> dict[str, str]:
+    """A sweep's cells, with the interval and the drift, and an ε that cannot be taken for the total."""
+    label = METRICS[metric].label
+    return {
+        "run": "model" if row["final"] else f"trial {row['trial']}",
+        f"noisy {label}": cells[label],
+        "interval": " to ".join(score_text(metric, row[end]) for end in ("score_low", "score_high")),
+        **{key: text for key, text in cells.items() if key not in ("ε", label, "trial", "epoch", "status")},
+        "drift": f"{row['drift']:.3g}",
+        "run's ε": cells["ε"],
+    }
 
 
 def _aligned(lines: list[list[str]], left: bool = False) -> str:

@@ -26,6 +26,7 @@ EXACT_SCORES = (
     "The scores that `train` prints and saves in metrics.json are exact, so to publish them gives up any "
     "protection that the private search gave the validation rows."
 )
+_FIXED_IN_ADVANCE = ("private", "budgeted")  # the searches whose total is not composed from their runs
 _ADAPTATIONS = {
     "search": "the choice of configs",
     "warm_start": "a warm start",
@@ -67,6 +68,11 @@ class Cost(BaseModel):
                 f"The private search, with the model that it released, cost ε = {epsilon_text(self.epsilon)} "
                 f"at δ = {self.delta:g}."
             )
+        if self.search == "budgeted":
+            return (
+                f"The fit as a whole, with its survey, trials, scores and model, is within ε = "
+                f"{epsilon_text(self.epsilon)} at δ = {self.delta:g}."
+            )
         so_far = " so far" if self.unfinished else ""
         return (
             f"The sweep as a whole, {counted(self.runs, 'run')} with {counted(self.epochs, 'epoch')} in "
@@ -75,7 +81,7 @@ class Cost(BaseModel):
 
     @property
     def conditions(self) -> list[str]:
-        if self.epsilon is None or self.search == "private":
+        if self.epsilon is None or self.search in _FIXED_IN_ADVANCE:
             return [*self.caveats, *self.terms]
         found = [
             "It covers what the validation and test scores, and the choice among them, reveal of the "
@@ -132,8 +138,10 @@ class Cost(BaseModel):
         return printable("\n".join([self.headline, *(f"- {condition}" for condition in self.conditions)]))
 
     def described(self) -> dict[str, Any]:
-        """For JSON. A private search has no count of runs to give."""
-        figures = {"search", "epsilon", "delta", "terms", "caveats"} if self.search == "private" else None
+        """For JSON. A private search or a fit has no count of runs to give."""
+        figures = (
+            {"search", "epsilon", "delta", "terms", "caveats"} if self.search in _FIXED_IN_ADVANCE else None
+        )
         return self.model_dump(mode="json", include=figures) | {"conditions": self.conditions}
 
 
@@ -146,6 +154,9 @@ def cost_of(manifest: Manifest, history: History) -> Cost:
         # The ε of the released row or, while there is none, the budget.
         spent = history.trials[0].rows[0].epsilon if history.trials else sweep.window[1]
         return Cost(search="private", epsilon=spent, delta=sweep.delta, terms=CONDITIONS, caveats=caveats)
+    if sweep.search == "budgeted":
+        # Finished or not: what is proven is the limit, and not what has been spent.
+        return Cost(search="budgeted", epsilon=sweep.window[1], delta=sweep.delta, caveats=caveats)
     ran = [(trial, _epochs_run(trial)) for trial in trials if trial.rows]
     cost = Cost(
         search=sweep.search,

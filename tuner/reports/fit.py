@@ -4,6 +4,7 @@ import shlex
 
 from trainables.problems.metrics import METRICS
 from tuner.formatting import epsilon_text, printable, score_text
+from tuner.reports.fit_page import fit_view
 from tuner.results.fit import figures_of
 from tuner.results.records import Records
 from tuner.storage.folder import DASHBOARD, MODEL
@@ -11,7 +12,7 @@ from tuner.storage.folder import DASHBOARD, MODEL
 
 def outcome_text(records: Records, command: str) -> str:
     if records.history.stopped != "finished":
-        return "The fit has no model yet. If it is not running, run it again to resume it."
+        return f"There is no model yet. {records.state.detail}"
     found, model = figures_of(records), records.folder / MODEL
     score, low, high, guess = (
         score_text(found["metric"], found[key]) for key in ("score", "score_low", "score_high", "baseline")
@@ -30,5 +31,15 @@ def outcome_text(records: Records, command: str) -> str:
     return printable("\n".join(lines))
 
 
+def rows_note(records: Records) -> str:
+    """Goes under the table of `results` and `front`."""
+    return (
+        "Scores are noisy, and trials are noisier than the model. A run's ε is only a part of the fit's.\n"
+        f"{records.cost.text()}"
+    )
+
+
 def page(records: Records) -> str:
-    return "<!doctype html>"
+    from dashboards.page import fit_page  # the commands that only print tables need not import this
+
+    return fit_page(fit_view(records))

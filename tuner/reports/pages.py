@@ -16,7 +16,6 @@ from tuner.reports import fit, private_search
 from tuner.reports.export import config_of
 from tuner.reports.redaction import publishable, without_folders
 from tuner.results import front, tables
-from tuner.results.liveness import state_of
 from tuner.results.records import Records
 from tuner.storage.files import write_whole
 from tuner.storage.manifest import MOST_TRIALS, Manifest
@@ -43,6 +42,11 @@ def view_of(records: Records) -> View:
             f"{records.manifest.sweep.title} is a private search, which has one result and nothing to plot "
             "or overlay. Open its dashboard by itself."
         )
+    if records.budgeted:
+        raise UserError(
+            f"{records.manifest.sweep.title} is a fit, which has one model and noisy scores, and no front to "
+            "plot or overlay. Open its dashboard by itself. `d2p2 spent` adds up several fits."
+        )
     manifest, history, results = records.manifest, records.history, records.results
     sweep, offers = manifest.sweep, records.offers
     trials = tables.trial_table(manifest, list(history.trials.values()))
@@ -68,7 +72,7 @@ def view_of(records: Records) -> View:
         curves=(*(f"val_{name}" for name in METRICS), "train_loss", "epsilon"),
         page_curves=(f"val_{score}", "val_loss", "epsilon"),
         total=Total(records.cost.headline, tuple(records.cost.conditions)),
-        state=state_of(history),
+        state=records.state,
         planned_trials=manifest.trials if manifest.trials < MOST_TRIALS else None,
         elapsed=duration(history.seconds),
         updated=history.updated,

@@ -13,12 +13,18 @@ from tuner.storage.manifest import Manifest
 
 
 def build_study(manifest: Manifest, trials: Sequence[Trial]) -> optuna.Study:
-    """Two objectives, the metric and ε, as of each trial's last epoch."""
+    """Two objectives, the metric and ε, as of each trial's last epoch.
+
+    A fit's trials all have one price, so its study has the metric alone. Its model is no trial.
+    """
     metric = f"val_{manifest.sweep.metric}"
     directions: list[Any] = [
         "maximize" if METRICS[manifest.sweep.metric].sign > 0 else "minimize",
         "minimize",
     ]
+    is_fit = manifest.sweep.search == "budgeted"
+    if is_fit:
+        directions, trials = directions[:1], [trial for trial in trials if not trial.final]
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(study_name=manifest.sweep.title, directions=directions)
@@ -31,11 +37,12 @@ def build_study(manifest: Manifest, trials: Sequence[Trial]) -> optuna.Study:
         if last and trial.status in ("complete", "pruned") and getattr(last, metric) is not None:
             values = [getattr(last, metric), float("inf") if last.epsilon is None else last.epsilon]
         state = TrialState.RUNNING if trial.status == "running" else TrialState.FAIL
-        params = {name: scalar(trial.params[name]) for name in distributions if name in trial.params}
+        point = trial.point if is_fit else trial.params  # a fit solves lr again, perhaps to outside its range
+        params = {name: scalar(point[name]) for name in distributions if name in point}
         study.add_trial(
             optuna.trial.create_trial(
                 state=TrialState.COMPLETE if values else state,
-                values=values,
+                values=values and values[: len(directions)],
                 params=params,
                 distributions={name: distributions[name] for name in params},
                 user_attrs={

@@ -12,6 +12,26 @@ _LEAST_SILENCE = 180
 _SILENCE_AT_FIRST = 1800
 _EPOCHS_OF_SILENCE = 4
 _RECENT_TRIALS = 50
+_FIT_STATES = {
+    None: State(
+        "running",
+        "This fit is running, unless its driver was killed. If it was, run it again to resume it.",
+    ),
+    "finished": State("finished"),
+    "interrupted": State(
+        "interrupted", "This fit was stopped before its end. Run it again to resume it, within the same ε."
+    ),
+    "failed": State(
+        "failed",
+        "This fit ended with an error, which its driver printed. Run it again to resume it, within the "
+        "same ε.",
+    ),
+}
+
+
+def fit_state_of(history: History) -> State:
+    """Every event of a fit bears the time of its start, so silence says nothing."""
+    return _FIT_STATES.get(history.stopped, _FIT_STATES["failed"])
 
 
 def state_of(history: History, now: float | None = None) -> State:

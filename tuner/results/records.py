@@ -5,11 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from dashboards.view import State
 from trainables.errors import UserError
 from tuner.formatting import epsilon_text
 from tuner.privacy import sweep_cost
-from tuner.results import front, tables
+from tuner.results import front, liveness, tables
 from tuner.storage import ledger
+from tuner.storage.folder import MODEL
 from tuner.storage.history import History
 from tuner.storage.manifest import Manifest
 
@@ -60,6 +62,10 @@ class Records:
         """Whether this is a fit, all of whose figures are noisy and paid for."""
         return self.manifest.sweep.search == "budgeted"
 
+    @property
+    def state(self) -> State:
+        return liveness.fit_state_of(self.history) if self.budgeted else liveness.state_of(self.history)
+
     @cached_property
     def results(self) -> pd.DataFrame:
         return tables.epoch_table(self.manifest, self.history.searched)
@@ -68,9 +74,14 @@ class Records:
     def repeats(self) -> pd.DataFrame:
         return tables.epoch_table(self.manifest, self.history.repeats, repeats=True)
 
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The rows that compete for the front. A fit keeps only its model, so its trials do not."""
+        return self.results[self.results["final"]] if self.budgeted else self.results
+
     @cached_property
     def offers(self) -> pd.DataFrame:
-        return front.offers(self.results, self.repeats, self.manifest.sweep.metric)
+        return front.offers(self.candidates, self.repeats, self.manifest.sweep.metric)
 
     @cached_property
     def cost(self) -> sweep_cost.Cost:
@@ -80,6 +91,12 @@ class Records:
         """The point that `export` gives for a budget."""
         if not epsilon > 0:
             raise UserError(f"The budget must be above 0, not {epsilon:g}.")
+        if self.budgeted:
+            raise UserError(
+                f"{self.folder} holds a fit, which has no config to export: `train` would not encode the "
+                "data as the fit did, and would cost more ε on the same rows. A finished fit has its model "
+                f"in {MODEL}/: use that with `d2p2 predict`."
+            )
         if self.private and self.offers.empty:
             raise UserError(f"{self.folder} has nothing to export. {no_result(self.history)}")
         if self.offers.empty:

@@ -38,6 +38,9 @@ def trial_table(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
     for name in ("started", "ended"):
         times = np.array([getattr(trial, name) or None for trial in trials], dtype=float)
         table[name] = pd.to_datetime(times, unit="s", utc=True)
+    if manifest.sweep.search == "budgeted":  # its ledger has only the time of its start
+        table["seconds"] = np.nan
+        table.loc[:, ["started", "ended"]] = pd.NaT
     table["error"] = pd.Series([trial.error for trial in trials], dtype=object)
     return table
 
@@ -69,4 +72,17 @@ def _settings(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
         )
 
     columns = list(dict.fromkeys([*_RELEASED, *_SETTINGS, *arguments]))
-    return pd.DataFrame(map(record, trials), columns=columns).astype(_TYPES)
+    table = pd.DataFrame(map(record, trials), columns=columns).astype(_TYPES)
+    return table.assign(**_of_fit(manifest, trials)) if manifest.sweep.search == "budgeted" else table
+
+
+def _of_fit(manifest: Manifest, trials: Sequence[Trial]) -> dict[str, Any]:
+    """The columns that only a fit has. `final` marks the model's own run."""
+    intervals = np.array([trial.interval or (None, None) for trial in trials], dtype=float).reshape(-1, 2)
+    return {
+        "drift": np.array([trial.params.get("drift") for trial in trials], dtype=float),
+        "score_low": intervals[:, 0],
+        "score_high": intervals[:, 1],
+        "final": np.array([trial.final for trial in trials], dtype=bool),
+        "total_epsilon": float(manifest.sweep.window[1]),
+    }

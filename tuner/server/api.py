@@ -11,7 +11,6 @@ from trainables.errors import UserError
 from tuner.reports.export import config_of, planned_statement
 from tuner.reports.formats import as_csv, as_json, as_records
 from tuner.reports.redaction import publishable, without_folders
-from tuner.results.liveness import state_of
 from tuner.results.records import Records
 from tuner.server import queries
 from tuner.server.catalog import Catalog, NotFound, Unreadable
@@ -40,13 +39,15 @@ def _summary(records: Records) -> dict[str, Any]:
     sweep, history = records.manifest.sweep, records.history
     return {
         "name": sweep.title,
-        "state": state_of(history).name,
+        "state": records.state.name,
         "dataset": sweep.dataset.title,
         "metric": sweep.metric,
         "delta": sweep.delta,
         "methods": list(records.manifest.space.methods),
-        "trials": None if records.private else len(history.searched),
-        "updated": history.updated or None,
+        "trials": None if records.private else sum(not trial.final for trial in history.searched),
+        "updated": None if records.budgeted else history.updated or None,
+        "search": sweep.search,
+        "total_epsilon": sweep.window[1] if records.budgeted else None,
     }
 
 

@@ -8,12 +8,13 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path, PurePosixPath
 
+from dashboards.fit_view import FitView
 from dashboards.view import View
 from trainables.errors import UserError
+from tuner.reports.fit_page import fit_view
 from tuner.reports.pages import view_of
-from tuner.results.liveness import state_of
 from tuner.results.records import Records
-from tuner.storage import ledger, manifest
+from tuner.storage import ledger, manifest, owner_only
 
 _DEEPEST = 6  # levels of folders to look for sweeps in
 # A version from before the server was restarted must match none after.
@@ -59,6 +60,12 @@ class Watched:
             self._view = self._view or view_of(records)
             return self._version, self._view
 
+    def fit_snapshot(self) -> tuple[str, FitView]:
+        with self.current() as records:
+            if not records.budgeted:
+                raise NotFound("This folder holds a sweep, and not a fit. Load the page again.")
+            return self._version, fit_view(records)
+
     def _caught_up(self) -> Records:
         first_line, size = self._ledger_now()
         # A sweep that is deleted and run again has a new ledger, whose first line has another time in it.
@@ -67,7 +74,7 @@ class Watched:
         else:
             self._records.refresh()
         records = self._records
-        seen = (records.reader.offset, records.manifest, state_of(records.history))
+        seen = (records.reader.offset, records.manifest, records.state)
         if seen != self._seen:
             self._seen, self._version, self._view = seen, f"{_RUN}.{next(_CHANGES)}", None
         return records
@@ -107,14 +114,17 @@ class Catalog:
         return self._watched.setdefault(name, Watched(self.root / name))
 
     def _serves(self, name: str) -> bool:
-        """Checked at each request. No link is followed out of the root, be it a folder or a file."""
+        """Checked at each request. No link is followed out of the root, or into owner-only/."""
         path = PurePosixPath(name)
         hidden = any(part.startswith(".") for part in path.parts)
         if hidden or path.is_absolute() or path.as_posix() != name or not name.isprintable():
             return False
         stored, events = self.root / name / manifest.FILE, self.root / name / ledger.FILE
         try:
-            inside = all(file.resolve().is_relative_to(self.root) for file in (stored, events))
+            inside = all(self._is_public(file.resolve()) for file in (stored, events))
             return inside and stored.is_file() and (events.is_file() or not events.exists())
         except (OSError, RuntimeError):  # a name too long, or a loop of links
             return False
+
+    def _is_public(self, file: Path) -> bool:
+        return file.is_relative_to(self.root) and owner_only.FOLDER not in file.relative_to(self.root).parts

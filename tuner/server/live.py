@@ -10,6 +10,7 @@ from starlette.routing import Route
 
 from dashboards import page
 from dashboards.contents import as_script_json, contents
+from dashboards.fit_contents import fit_contents
 from dashboards.trial_table import curves
 from dashboards.view import View
 from tuner.reports import private_search
@@ -30,6 +31,10 @@ def view(request: Request) -> Response:
         with queries.sweep(request).current() as records:
             if records.private:
                 return HTMLResponse(private_search.page(records))
+            is_fit = records.budgeted
+        if is_fit:
+            version, fit = queries.sweep(request).fit_snapshot()
+            return HTMLResponse(page.fit_page(fit, {"id": queries.sweep_ids(request)[0], "version": version}))
     version, views = _snapshots(request)
     return HTMLResponse(page.live_page(views, _contents(views), version, queries.sweep_ids(request)))
 
@@ -40,6 +45,13 @@ def changed_contents(request: Request) -> Response:
         return Response(status_code=204)
     body = as_script_json({"version": version, "sweeps": _contents(views)})
     return Response(body, media_type="application/json")
+
+
+def changed_fit(request: Request) -> Response:
+    if queries.sweep(request).version() == request.query_params.get("since"):
+        return Response(status_code=204)
+    version, fit = queries.sweep(request).fit_snapshot()
+    return Response(as_script_json({"version": version, **fit_contents(fit)}), media_type="application/json")
 
 
 def trial_curves(request: Request) -> Response:
@@ -63,5 +75,6 @@ ROUTES = [
     Route("/view", view),
     Route("/page/sweeps", index_rows),
     Route("/page/contents", changed_contents),
+    Route("/page/fit", changed_fit),
     Route("/page/curves", trial_curves),
 ]
