@@ -11,8 +11,8 @@ import torch
 from search_spaces.entries import Entry, Range
 from search_spaces.space import Params, ends
 from trainables.accounting.accountant import accountant
-from trainables.datasets.persons import PersonRows
 from trainables.accounting.gaussian_filter import limits
+from trainables.datasets.persons import PersonRows
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
