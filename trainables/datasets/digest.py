@@ -17,8 +17,8 @@ SAMPLE = 32  # rows that stand for a dataset that is read on demand
 def digest(rows: Rows) -> str:
     """A hash of every row."""
     if isinstance(rows, Selection) or not tensors_of(rows):
-        return _hash(tensor for batch in batches(rows, 256) for tensor in batch)
-    return _hash(tensors_of(rows).values())
+        return hash_of(tensor for batch in batches(rows, 256) for tensor in batch)
+    return hash_of(tensors_of(rows).values())
 
 
 def fingerprint(
@@ -34,12 +34,12 @@ def fingerprint(
         if id(source) not in sources:
             sources[id(source)] = digest(source) if tensors_of(source) else _sample_hash(source)
         parts += [sources[id(source)], rows.positions if isinstance(rows, Selection) else None]
-    return _hash([*parts, *map(torch.from_numpy, people)])
+    return hash_of([*parts, *map(torch.from_numpy, people)])
 
 
 def is_repeatable(rows: Rows) -> bool:
     """Whether reading twice gives the same inputs, which random augmentation does not."""
-    return _hash(_sample(rows)) == _hash(_sample(rows))
+    return hash_of(_sample(rows)) == hash_of(_sample(rows))
 
 
 def _sample(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -48,10 +48,10 @@ def _sample(rows: Rows) -> tuple[Tensor, Tensor]:
 
 def _sample_hash(rows: Rows) -> str:
     inputs, targets = _sample(rows)
-    return _hash([len(rows), targets, inputs if is_repeatable(rows) else inputs.shape])
+    return hash_of([len(rows), targets, inputs if is_repeatable(rows) else inputs.shape])
 
 
-def _hash(parts: Iterable[Any]) -> str:
+def hash_of(parts: Iterable[Any]) -> str:
     state = hashlib.sha256()
     for part in parts:
         if isinstance(part, Tensor):

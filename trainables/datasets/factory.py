@@ -60,16 +60,13 @@ class OnDemand:
                 f"Row {int(indices[first])} of {self.title} has the label {targets[first].item()}, which is "
                 "not a class's number. Count classes from 0, and list them all in dataset.classes."
             )
-        return _single_precision(inputs), targets.long()
+        return single_precision(inputs), targets.long()
 
 
 def read_factory(task: Task, reference: str) -> Reading:
     title = task.dataset.title
-    # A factory that shuffles must give every process the same rows. Any seeding of its own is undone.
-    with seeded(torch.device("cpu")):
-        result = user_code.call(user_code.find(reference), title, task.dataset.args, {})
-    given, names = _sets(title, result)
-    declared = task.dataset.classes or (None if names is None else tuple(str(name) for name in names))
+    given, names = call_factory(task, reference)
+    declared = task.dataset.classes or names
     sets = {key: _rows(f"the {key} set of {title}", value) for key, value in given.items()}
     main = sets["train"]
     chosen = split(
@@ -103,6 +100,16 @@ def read_factory(task: Task, reference: str) -> Reading:
     )
 
 
+def call_factory(task: Task, reference: str) -> tuple[dict[str, Any], tuple[str, ...] | None]:
+    """What it returns for each set, and its names for the classes, if any."""
+    title = task.dataset.title
+    # A factory that shuffles must give every process the same rows. Any seeding of its own is undone.
+    with seeded(torch.device("cpu")):
+        result = user_code.call(user_code.find(reference), title, task.dataset.args, {})
+    given, names = _sets(title, result)
+    return given, None if names is None else tuple(str(name) for name in names)
+
+
 def _hashes(title: str, rows: Rows) -> row_hashes.Hashes | None:
     """None for rows with random augmentation, which have no one content to hash."""
     if not isinstance(rows, TensorRows):
@@ -127,6 +134,14 @@ def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:
 
 
 def _rows(title: str, value: Any) -> Rows:
+    rows = rows_of(title, value)
+    if not len(rows):
+        raise UserError(f"There are no rows in {title}.")
+    return rows
+
+
+def rows_of(title: str, value: Any) -> Rows:
+    """Rows from what a factory returned for one set."""
     if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "shape"):
         with user_code.blamed_on(f"Making tensors of numbers from {title}"):
             inputs, targets = (
@@ -140,10 +155,7 @@ def _rows(title: str, value: Any) -> Rows:
         )
     elif isinstance(value, IterableDataset):
         raise UserError(f"Poisson sampling picks rows by index, so {title} cannot be an IterableDataset.")
-    rows = as_rows(value)
-    if not len(rows):
-        raise UserError(f"There are no rows in {title}.")
-    return rows
+    return as_rows(value)
 
 
 def _in_memory(
@@ -160,7 +172,7 @@ def _in_memory(
     classes = choose_classes(labels, chosen, declared, sharing)
     checked: dict[str, Rows] = {}
     for key, rows in sets.items():
-        inputs = _single_precision(rows.inputs.cpu())
+        inputs = single_precision(rows.inputs.cpu())
         finite = inputs.isfinite().reshape(len(inputs), -1).all(dim=1)
         if not finite.all():
             raise UserError(
@@ -201,5 +213,5 @@ def _numbered(highest: int) -> tuple[str, ...]:
     return tuple(map(str, range(max(2, highest + 1))))
 
 
-def _single_precision(inputs: Tensor) -> Tensor:
+def single_precision(inputs: Tensor) -> Tensor:
     return inputs.float() if inputs.is_floating_point() else inputs

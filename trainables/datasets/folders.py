@@ -85,10 +85,10 @@ def read_folders(task: Task, root: Path) -> Reading:
 
 
 def set_folders(root: Path, validation: Path | None, test: Path | None) -> dict[str, Path]:
-    inner = [path for path in _visible(root) if path.is_dir()]
+    inner = [path for path in visible(root) if path.is_dir()]
     sets = {SET_NAMES[path.name.lower()]: path for path in inner if path.name.lower() in SET_NAMES}
     # A class may be called train too, but then it holds pictures of trains and no folders.
-    if "train" not in sets or not any(path.is_dir() for path in _visible(sets["train"])):
+    if "train" not in sets or not any(path.is_dir() for path in visible(sets["train"])):
         sets = {"train": root}
     elif len(sets) < len(inner):
         raise UserError(
@@ -98,7 +98,7 @@ def set_folders(root: Path, validation: Path | None, test: Path | None) -> dict[
     return sets | {key: existing(path) for key, path in (("val", validation), ("test", test)) if path}
 
 
-def _visible(folder: Path) -> list[Path]:
+def visible(folder: Path) -> list[Path]:
     try:
         names = os.listdir(folder)
     except OSError as error:
@@ -114,13 +114,13 @@ def files_under(folder: Path, depth: int = 0) -> list[Path]:
         )
     return [
         file
-        for path in _visible(folder)
+        for path in visible(folder)
         for file in (files_under(path, depth + 1) if path.is_dir() else [path])
     ]
 
 
 def _scan(root: Path) -> Folder:
-    entries = _visible(root)
+    entries = visible(root)
     classes = [path for path in entries if path.is_dir()]
     skipped = [path for path in entries if not path.is_dir()]
     files: list[Path] = []
@@ -138,8 +138,21 @@ def _scan(root: Path) -> Folder:
             "or point dataset.path at a table's file."
         )
     names = [unicodedata.normalize("NFC", file.relative_to(root).as_posix()) for file in files]
-    texts = [tidy(os.fsencode(folder.name).decode(errors="replace")) for folder in classes]
+    texts = [label_of(folder.name) for folder in classes]
     return Folder(files, names, Labels(texts, np.array(codes), lambda row: str(files[row])), skipped)
+
+
+def label_of(folder_name: str) -> str:
+    return tidy(os.fsencode(folder_name).decode(errors="replace"))
+
+
+def longest_side(task: Task) -> int:
+    return LONGEST_SIDE_FOR_BACKBONE if task.features and task.features.backbone else LONGEST_SIDE
+
+
+def scaled_down(height: int, width: int, longest: int) -> tuple[int, int]:
+    factor = min(1, longest / max(height, width))
+    return max(1, round(height * factor)), max(1, round(width * factor))
 
 
 def _shape(task: Task, held_out: list[Path], warnings: list[str]) -> tuple[int, int, int]:
@@ -148,7 +161,7 @@ def _shape(task: Task, held_out: list[Path], warnings: list[str]) -> tuple[int, 
     if size and channels:
         return channels, *size
     shapes = [natural_shape(file) for file in held_out[:: math.ceil(len(held_out) / INSPECTED_IMAGES)]]
-    longest = LONGEST_SIDE_FOR_BACKBONE if task.features and task.features.backbone else LONGEST_SIDE
+    longest = longest_side(task)
     min_count = task.dataset.min_count or 1
     if size is None:
         size = _shared_size([shape[1:] for shape in shapes], longest, min_count)
@@ -165,13 +178,8 @@ def _shape(task: Task, held_out: list[Path], warnings: list[str]) -> tuple[int, 
 
 def _shared_size(sizes: list[tuple[int, int]], longest: int, min_count: int) -> tuple[int, int] | None:
     """The most common size that, once it is scaled down, `min_count` images have."""
-
-    def scaled_down(height: int, width: int) -> tuple[int, int]:
-        factor = min(1, longest / max(height, width))
-        return max(1, round(height * factor)), max(1, round(width * factor))
-
-    counts = Counter(scaled_down(*size) for size in sizes)
-    candidates = (scaled_down(*size) for size, _ in Counter(sizes).most_common())
+    counts = Counter(scaled_down(*size, longest) for size in sizes)
+    candidates = (scaled_down(*size, longest) for size, _ in Counter(sizes).most_common())
     return next((size for size in candidates if counts[size] >= min_count), None)
 
 

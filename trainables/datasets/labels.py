@@ -103,9 +103,14 @@ def array_labels(title: str, array: np.ndarray, classes: Sequence[str] | None) -
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         row = int(np.isfinite(array).argmin())
         raise UserError(f"{title}[{row}] is {array[row]}, which is no label. Remove the row.")
+    return Labels(*label_texts(array, classes), lambda row: f"{title}[{row}]")
+
+
+def label_texts(array: np.ndarray, classes: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
+    """Each label that occurs, as text, and each row's position among them."""
     values, codes = np.unique(array, return_inverse=True)
     texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()]
     if classes and array.dtype.kind in "biuf" and math.inf in map(number_in, classes):
         names = dict(enumerate(classes))
         texts = [names.get(value, text) for value, text in zip(values.tolist(), texts, strict=True)]
-    return Labels(texts, codes, lambda row: f"{title}[{row}]")
+    return texts, codes

@@ -4,6 +4,7 @@ import math
 import re
 import zipfile
 import zlib
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,8 +46,7 @@ def read_npz(task: Task, path: Path) -> Reading:
     spec = task.dataset
     spec.allow_only(KEYS, "an .npz file")
     parts = _parts(path, spec)
-    if "train" not in parts:
-        raise UserError(f"{path.name} has no training arrays. Call them x and y, or x_train and y_train.")
+    check_has_training(path, parts)
     for key, file in (("val", spec.validation_path), ("test", spec.test_path)):
         if file:
             found = _parts(existing(file), spec)
@@ -87,18 +87,31 @@ def read_npz(task: Task, path: Path) -> Reading:
     )
 
 
-def _parts(path: Path, spec: DatasetSpec) -> dict[str, Part]:
+def read_arrays(
+    path: Path, only: str | None = None
+) -> tuple[dict[str, tuple[str, str]], dict[str, np.ndarray]]:
+    """The names of each set's inputs and labels, and those arrays by name: of every set, or of `only` one."""
     try:
         with zipfile.ZipFile(path) as archive:
             check_size(path.name, sum(member.file_size for member in archive.infolist()))
             names = _roles(path.name, [name.removesuffix(".npy") for name in archive.namelist()])
-            arrays = {name: _array(archive, path.name, name) for pair in names.values() for name in pair}
+            wanted = [name for key, pair in names.items() if only in (None, key) for name in pair]
+            return names, {name: _array(archive, path.name, name) for name in wanted}
     except UserError:
         raise
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, KeyError) as error:
         raise UserError(
             f"{path.name} is not a readable .npz file: {error}. Save it with numpy.savez."
         ) from None
+
+
+def check_has_training(path: Path, sets: Container[str]) -> None:
+    if "train" not in sets:
+        raise UserError(f"{path.name} has no training arrays. Call them x and y, or x_train and y_train.")
+
+
+def _parts(path: Path, spec: DatasetSpec) -> dict[str, Part]:
+    names, arrays = read_arrays(path)
     parts = {}
     for key, (x, y) in names.items():
         values = channels_first(f"{path.name}, {x}", arrays[x], spec.channels)

@@ -3,7 +3,10 @@
 from trainables.config.task import Task
 from trainables.datasets.files import existing
 from trainables.features import Extractor
+from trainables.purse.array_source import ArraySource
 from trainables.purse.builtin_source import BuiltinSource
+from trainables.purse.factory_source import open_factory
+from trainables.purse.folder_source import FolderSource
 from trainables.purse.source import Source
 from trainables.purse.table_source import TableSource
 
@@ -24,5 +27,10 @@ def _source(task: Task) -> Source:
     spec = task.dataset
     if spec.name:
         return BuiltinSource(task)
+    if spec.factory:
+        return open_factory(task, spec.factory)
     assert spec.path is not None
-    return TableSource(spec, existing(spec.path))
+    path = existing(spec.path)
+    if path.is_dir():
+        return FolderSource(task, path)
+    return ArraySource(task, path) if path.suffix.lower() == ".npz" else TableSource(spec, path)

@@ -1,5 +1,6 @@
 """What the purse needs of each kind of data."""
 
+from collections.abc import Container
 from typing import Protocol
 
 import numpy as np
@@ -37,3 +38,11 @@ class Source(Protocol):
 def lines(read: int, unread: int = 0) -> tuple[list[str], np.ndarray]:
     """The reading "line"."""
     return ["read", "unread"], np.repeat([0, 1], [read, unread])
+
+
+def ignored_sets(sets: Container[str]) -> tuple[str, ...]:
+    """For `Outline.notes`, if a source brings more sets than "train"."""
+    others = [name for key, name in (("val", "validation"), ("test", "test")) if key in sets]
+    if not others:
+        return ()
+    return (f"A fit reads the training rows alone, so the {' and '.join(others)} rows are ignored.",)

@@ -14,6 +14,10 @@ CLASS_SIZES = Effort(0.002, 0.01, 1 / 30, 1 / 500)
 CLEAR = 4  # standard deviations by which a noisy count must stand out to stop the fit or to warn
 MOST_UNREAD = 0.2  # of the lines
 MOST_UNLABELLED = 0.02  # of the units, before a second look
+_UNREAD_LINES = (
+    "lines or files cannot be read. A fit takes one line as one row, so a table whose cells hold line breaks "
+    "must be saved as Parquet. `d2p2 plan` shows the first fault."
+)
 
 
 def count_units(purse: Answers, notes: list[str]) -> tuple[int, float]:
@@ -25,10 +29,7 @@ def count_units(purse: Answers, notes: list[str]) -> tuple[int, float]:
         if n > 10 * noise:
             break
     if unread > CLEAR * noise:
-        fault = (
-            f"About {unread:,} lines or files cannot be read. A fit takes one line as one row, so a table "
-            "whose cells hold line breaks must be saved as Parquet. `d2p2 plan` shows the first fault."
-        )
+        fault = f"About {unread:,} {purse.outline.details.get('unread', _UNREAD_LINES)}"
         if unread > MOST_UNREAD * (n + unread):
             raise UserError(fault)
         notes.append(f"{fault} They are left out.")

@@ -19,3 +19,5 @@ class Findings:
     preprocessing: dict[str, Any]
     columns: list[dict[str, str]]
     notes: list[str]
+    # Which of a source's files or rows are the data, if a noisy count chose them. Each reading has it too.
+    choice: dict[str, Any] = field(default_factory=dict)

@@ -3,25 +3,33 @@
 from trainables.config.task import Task
 from trainables.errors import UserError
 from trainables.spelling import fold
+from trainables.survey.arrays import encode_numbers, encode_pixels
 from trainables.survey.census import count_classes, count_units
 from trainables.survey.findings import Encoding, Findings
-from trainables.survey.questions import Answers
+from trainables.survey.forms import encode_given, find_form
+from trainables.survey.images import encode_images, find_layout
+from trainables.survey.narrowed import Narrowed
+from trainables.survey.questions import Answers, Reading
 from trainables.survey.table import encode_table
 
 
 def survey(purse: Answers, task: Task) -> Findings:
     outline, notes = purse.outline, list[str]()
-    sizes, labelled = count_classes(purse, *(size := count_units(purse, notes)), notes)
+    choice: Reading = {}
+    if outline.kind == "images":
+        choice = find_layout(purse, notes)
+    n, noise = count_units(Narrowed(purse, choice), notes)
+    if outline.details.get("on_demand"):
+        choice = find_form(purse, n, noise)
+    purse = Narrowed(purse, choice)
+    sizes, labelled = count_classes(purse, n, noise, notes)
     # Before any question names a column, since the names would be a row's values.
     if outline.details.get("header_guessed") and fold(str(outline.label)) in map(fold, sizes):
         raise UserError(
             f"{outline.label!r} is also one of the labels, so the header may be a row. If the file has no "
             "header, name its columns in dataset.column_names. If it has one, set dataset.header_line."
         )
-    if outline.kind == "table":
-        encoding = encode_table(purse, task.dataset, size[0])
-    else:
-        encoding = Encoding(**outline.details["encoding"])
+    encoding = _encoding(purse, task, n, choice)
     positive = [max(count, 1) for count in sizes.values()]
     return Findings(
         n=labelled,
@@ -30,4 +38,19 @@ def survey(purse: Answers, task: Task) -> Findings:
         preprocessing=encoding.preprocessing,
         columns=encoding.columns,
         notes=[*notes, *encoding.notes],
+        choice=choice,
     )
+
+
+def _encoding(purse: Answers, task: Task, n: int, choice: Reading) -> Encoding:
+    outline = purse.outline
+    if public := outline.details.get("encoding"):
+        return Encoding(**public)
+    if outline.kind == "table":
+        return encode_table(purse, task.dataset, n)
+    if outline.kind == "images":
+        return encode_images(purse, task, n)
+    if outline.kind == "given":
+        return encode_given(choice["form"])
+    encode = encode_pixels if outline.kind == "pixels" else encode_numbers
+    return encode(purse, outline.details["shape"], n)
