@@ -66,5 +66,6 @@ def labels_in(title: str, array: np.ndarray, classes: Sequence[str] | None, read
 
 def _is_label(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind == "U":  # a file can hold codes that are no characters
-        return (array.view(np.uint32).reshape(len(array), array.itemsize // 4) <= _LAST_CHARACTER).all(axis=1)
+        codes = array.view(np.uint32).reshape(len(array), array.itemsize // 4)
+        return codes.max(axis=1, initial=0) <= _LAST_CHARACTER
     return np.isfinite(array) if array.dtype.kind == "f" else np.ones(len(array), dtype=bool)
