@@ -8,6 +8,11 @@ the sensitivity is hidden, and which would give too low an ε. The sensitivities
 `projection_dimensions`. The statement's own table of them is only checked.
 
 A private search is priced by Rényi divergences: a line ρα bounds every run, and the best run is selected.
+
+A fit lists its releases, each with a price (μᵢ, δᵢ). The price holds if the release's curve, for adding and
+for removing, is at most δᵢ + (1 − δᵢ)·δ_μᵢ(ε) at every ε ≥ 0, where δ_μ is the curve of N(μ, 1) against
+N(0, 1). Prices add in μ² and in δ, and must stay within limits that amount to the stated ε and δ (Smith and
+Thakurta 2022). No statement can show that it lists every release, or that the code did what it describes.
 """
 
 import json
@@ -20,7 +25,7 @@ import numpy as np
 from dp_accounting import dp_event, rdp
 from dp_accounting.pld import pld_pmf, privacy_loss_distribution
 from dp_accounting.pld.privacy_loss_mechanism import AdjacencyType, GaussianPrivacyLoss
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 # Whether each method's noise decays, and whether it projects.
 METHODS = {"dpsgd": (False, False), "d2p": (True, False), "dp2": (False, True), "d2p2": (True, True)}
@@ -28,6 +33,9 @@ SCHEDULES = {
     "power": lambda epoch, decay: epoch**-decay,
     "exponential": lambda epoch, decay: math.exp(-decay * (epoch - 1)),
 }
+# How far a recomputed price may exceed the stated one. Counts have a formula, so only rounding can part the
+# two. For a training run, both are upper bounds, each on a grid of its own.
+ROUNDING, GRIDS = 1 + 1e-9, 1.002
 
 
 def chance_above(values: np.ndarray, dimensions: list[int]) -> np.ndarray:
@@ -93,10 +101,17 @@ def search_epsilon(statement: dict) -> float:
 def epsilon(statement: dict) -> float:
     if "search" in statement:
         return search_epsilon(statement)
-    q, sigmas = statement["sampling_probability"], statement["noise_multipliers"]
-    steps = len(sigmas) * statement["steps_per_epoch"]
-    sensitivity = sensitivities(statement["projection_dimensions"], 1e-5 * statement["delta"] / steps)
-    grid = max(q / sigmas[0] / 20, statement["epsilon"] / 50_000)
+    return run_loss(statement, statement["epsilon"], statement["delta"]).get_epsilon_for_delta(
+        statement["delta"]
+    )
+
+
+def run_loss(run: dict, epsilon: float, delta: float) -> privacy_loss_distribution.PrivacyLossDistribution:
+    """The loss of all a run's steps. `epsilon` and `delta` only say where it needs to be tight."""
+    q, sigmas = run["sampling_probability"], run["noise_multipliers"]
+    steps = len(sigmas) * run["steps_per_epoch"]
+    sensitivity = sensitivities(run["projection_dimensions"], 1e-5 * delta / steps)
+    grid = max(q / sigmas[0] / 20, epsilon / 50_000)
     total = privacy_loss_distribution.identity(grid)
     for sigma, epochs in Counter(sigmas).items():
         remove, add = (
@@ -104,8 +119,8 @@ def epsilon(statement: dict) -> float:
             for adjacency in (AdjacencyType.REMOVE, AdjacencyType.ADD)
         )
         step = privacy_loss_distribution.PrivacyLossDistribution(remove, add)
-        total = total.compose(step.self_compose(epochs * statement["steps_per_epoch"]))
-    return total.get_epsilon_for_delta(statement["delta"])
+        total = total.compose(step.self_compose(epochs * run["steps_per_epoch"]))
+    return total
 
 
 def understates(table: dict, dimensions: list[int]) -> bool:
@@ -161,12 +176,125 @@ def claims(stated: dict) -> Iterator[tuple[bool, str]]:
             yield is_sum and total[key] >= stated[key], f"with_tuning's {key} is not the sum of its parts."
 
 
+def run_mu(run: dict, stated_mu: float, delta: float) -> float:
+    """The least μ for which (μ, `delta`) is a price of a training run.
+
+    A curve is convex in e^ε, so its chords lie above it, and nothing is missed between the points taken. Each
+    chord is a line, power − e^ε·alarms, which is a corner of a trade-off curve. The Gaussian's must hold it.
+    """
+    loss = run_loss(run, stated_mu**2 / 2 + 4 * stated_mu, delta)
+    last = loss.get_epsilon_for_delta(delta)  # from here on, `delta` alone covers the curve
+    if not last < 500:
+        return math.inf
+    if last == 0:
+        return 0.0
+    points = np.linspace(0, last, 2000)
+    curve = (np.array(loss.get_delta_for_epsilon(points)) - delta) / (1 - delta)  # the worse direction's
+    alarms = -np.diff(curve) / np.diff(np.exp(points))
+    power = curve[:-1] + np.exp(points[:-1]) * alarms
+    # Past the diagonal, a line comes nearest to the Gaussian's curve at ε = 0.
+    at_zero = 2 * norm.ppf((1 + power - alarms) / 2)
+    needed = np.where(power + alarms <= 1, norm.ppf(power) - norm.ppf(alarms), at_zero)
+    return float(np.nan_to_num(needed, nan=math.inf, posinf=math.inf).max())
+
+
+def release_claims(release: dict) -> Iterator[tuple[bool, str]]:
+    """Whether a release is one that can be priced, and what to say if it is not."""
+    yield 0 < release["mu"] < math.inf and 0 <= release["delta"] < 1, "its μ or δ is out of range."
+    counts = how = release["mechanism"]
+    yield how["kind"] in ("gaussian", "threshold", "training"), "its mechanism is of an unknown kind."
+    is_run = release["stage"] in ("trial", "model")
+    yield is_run == (how["kind"] == "training"), "its mechanism does not fit its stage."
+    if is_run:
+        q, sigmas, dimensions = (
+            how[key] for key in ("sampling_probability", "noise_multipliers", "projection_dimensions")
+        )
+        yield how["method"] in METHODS, "the method is not a private one."
+        yield bool(dimensions) == METHODS[how["method"]][1], "projection_dimensions does not fit the method."
+        yield all(p >= 1 and p == int(p) for p in dimensions), "a projection's size is not a whole number."
+        yield 0 < q <= 1, "sampling_probability is not a probability."
+        yield how["steps_per_epoch"] == math.ceil(1 / q / ROUNDING), "steps_per_epoch is not 1 over q."
+        yield bool(sigmas) and all(0 < s < math.inf for s in sigmas), "a noise multiplier is not positive."
+        yield release["delta"] > 0, "a training run needs a δ above 0."
+        counts = how["held_out"]
+    if counts:
+        yield 0 < counts["noise"] < math.inf, "its noise is not positive."
+        # A unit adds 1 to one bin of each histogram.
+        histograms = counts["histograms"] if how["kind"] == "threshold" else round(counts["sensitivity"] ** 2)
+        is_root = histograms >= 1 and math.isclose(counts["sensitivity"], math.sqrt(histograms))
+        yield is_root, "its sensitivity is not the square root of its number of histograms."
+
+
+def price(release: dict) -> tuple[float, float, bool]:
+    """A release's μ and δ, from its mechanism, and whether the stated price covers them."""
+    how = release["mechanism"]
+    if how["kind"] == "training":
+        mu = run_mu(how, release["mu"], release["delta"])
+        # A unit is either trained on or held out and scored, so each of the two must meet the price.
+        score = how["held_out"]["sensitivity"] / how["held_out"]["noise"] if how["held_out"] else 0.0
+        is_covered = mu <= GRIDS * release["mu"] and score <= ROUNDING * release["mu"]
+        return max(mu, score), release["delta"], is_covered
+    mu, delta = how["sensitivity"] / how["noise"], 0.0
+    if how["kind"] == "threshold":  # the chance that, in any histogram, a count of 1 passes
+        delta = how["histograms"] * norm.sf((how["threshold"] - 1) / how["noise"])
+    return mu, delta, mu <= ROUNDING * release["mu"] and delta <= ROUNDING * release["delta"]
+
+
+def total_epsilon(mu: float, slack: float, delta: float) -> float:
+    """The least ε with slack + δ_μ(ε) ≤ δ."""
+    if not slack < delta:
+        return math.inf
+    gaussian, low, high = GaussianPrivacyLoss(1 / mu), 0.0, mu**2 / 2 + 40 * mu
+    for _ in range(100):
+        middle = (low + high) / 2
+        low, high = (
+            (low, middle) if slack + gaussian.get_delta_for_epsilon(middle) <= delta else (middle, high)
+        )
+    return high
+
+
+def check_fit(stated: dict) -> str | None:
+    releases, limits = stated["releases"], stated["limits"]
+    if not 0 < stated["delta"] < 1:
+        return "δ is not between 0 and 1."
+    if stated["with_tuning"] != {"epsilon": stated["epsilon"], "delta": stated["delta"]}:
+        return "with_tuning is not the stated ε and δ."
+    if not any(release["stage"] == "model" for release in releases):
+        return "No release pays for the model."
+    print(f"{'Stated μ':>10} {'found':>10} {'Stated δ':>10} {'found':>10}  Release")
+    for release in releases:
+        for holds, fault in release_claims(release):
+            if not holds:
+                return f"In {release['what']!r}, {fault}"
+        mu, delta, is_covered = price(release)
+        print(f"{release['mu']:10.5g} {mu:10.5g} {release['delta']:10.3g} {delta:10.3g}  {release['what']!r}")
+        if not is_covered:
+            return f"The stated price of {release['what']!r} is too low."
+
+    mu, slack = math.hypot(*(each["mu"] for each in releases)), math.fsum(each["delta"] for each in releases)
+    print(f"The prices add up to μ = {mu:.6g} and δ = {slack:.3g}.")
+    print(f"Their limits are μ = {limits['mu']:.6g} and δ = {limits['delta']:.3g}.")
+    if not (mu <= ROUNDING * limits["mu"] and slack <= ROUNDING * limits["delta"]):
+        return "The prices add up to more than the limits."
+    # Each release could depend on the earlier ones, so only the limits are a guarantee.
+    spent, found = (
+        total_epsilon(*of, stated["delta"]) for of in ((mu, slack), (limits["mu"], limits["delta"]))
+    )
+    print(f"Stated ε = {stated['epsilon']:.6g}, recomputed ε = {found:.6g}, at δ = {stated['delta']:g}")
+    print(f"That is the ε of the limits, for {stated['unit']!r}. The prices alone amount to ε = {spent:.6g}.")
+    for warning in stated["warnings"]:
+        print(warning)
+    return None if max(spent, found) <= (1 + 1e-8) * stated["epsilon"] else "The stated ε is too low."
+
+
 def check(stated: dict) -> str | None:
     """What is wrong with the statement, if anything."""
     if stated["epsilon"] is None:
         return "This statement claims no guarantee."
     if not stated["epsilon"] >= 0:
         return "The stated ε is too low, or is not a number."
+    if "releases" in stated:
+        return check_fit(stated)
     for holds, fault in claims(stated):
         if not holds:
             return fault

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from trainables.errors import UserError
-from tuner.cli import audit, cluster, fitting, models, predict, reading, sweeps
+from tuner.cli import audit, cluster, fitting, models, predict, reading, spending, sweeps
 from tuner.formatting import printable
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     sweeps.plan,
     sweeps.run,
     fitting.fit,
+    spending.spent,
     cluster.submit,
     cluster.status,
     cluster.logs,
