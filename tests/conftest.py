@@ -92,6 +92,14 @@ def fit_in_process(patch):
     )
 
 
+@pytest.fixture(scope="session")
+def fits(tmp_path_factory):
+    """The folders of three fits, not to be changed: `tuned`, `untuned`, and one `stopped` at its start."""
+    from tests.fits import make_fits
+
+    return make_fits(tmp_path_factory.mktemp("fits"))
+
+
 @pytest.fixture(scope="module")
 def shared_ray():
     """One private Ray for a module's tests; `tuner.run` uses it in place of starting its own."""

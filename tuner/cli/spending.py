@@ -39,4 +39,4 @@ def _text(total: dict[str, Any]) -> str:
     lines += [
         f"{each['folder']}: the same fit as {each['same_as']}, counted once." for each in total["repeated"]
     ]
-    return "\n".join(lines)
+    return "\n".join([*lines, "", "Of this total:", *(f"- {each}" for each in total["conditions"])])

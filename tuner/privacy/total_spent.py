@@ -1,7 +1,8 @@
 """The total of several fits on the same people.
 
 Each fit is an adaptive filter, so what is proven of it is the limit (μ, δ) that it fixed in advance, whatever
-it went on to spend. Limits compose as any prices do: in μ², and in δ.
+it went on to spend. Limits compose as any prices do: in μ², and in δ. Together the fits are one larger filter,
+so each may have been chosen after seeing the earlier ones, as long as the total was not.
 """
 
 import math
@@ -12,6 +13,12 @@ from trainables.accounting.gaussian_filter import epsilon_of
 from trainables.accounting.releases import Price
 from trainables.errors import UserError
 from tuner.formatting import in_words, rounded_up
+
+CONDITIONS = (
+    "It holds even if you chose each fit after seeing the earlier ones. But if their results also decided how "
+    "much to spend in all, publish the most that you would have spent.",
+    "It covers no other use of these people's rows, nor a fit whose folder was deleted or left out.",
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ def total_of(fits: Sequence[Guarantee], delta: float | None = None) -> tuple[flo
             f"for thresholds and tails. Leave it out to use the sum of their δ, {summed:g}."
         )
     epsilon = rounded_up(epsilon_of(whole, delta), 6)
-    if delta >= summed:  # at a smaller δ, the plain sum is no bound
+    if delta >= summed:  # so that rounding cannot pass the plain sum, which at a smaller δ is no bound
         epsilon = min(epsilon, math.fsum(fit.epsilon for fit in fits))
     return epsilon, delta
 
@@ -58,6 +65,6 @@ def common_unit(fits: Sequence[Guarantee]) -> tuple[str, list[str]]:
             "cover anyone whose rows those columns group differently."
         ]
     return f"one row that shares its {' or '.join(columns)} with no other, added or removed", [
-        "Some of these fits are per row, so there is no total per person. This one is per row, and does not "
-        "cover anyone who has several rows. For that, give only the per-person fits."
+        "Some of these fits are per row, so there is no total per person. This one does not cover anyone who "
+        "has several rows: a fit without --person costs them more than its ε."
     ]

@@ -33,10 +33,12 @@ def outcome_text(records: Records, command: str) -> str:
 
 def rows_note(records: Records) -> str:
     """Goes under the table of `results` and `front`."""
-    return (
-        "Scores are noisy, and trials are noisier than the model. A run's ε is only a part of the fit's.\n"
-        f"{records.cost.text()}"
-    )
+    lines = [
+        "Scores are noisy, and trials are noisier than the model. A run's ε is only a part of the fit's.",
+        records.cost.text(),
+        records.state.detail,
+    ]
+    return "\n".join(filter(None, lines))
 
 
 def page(records: Records) -> str:

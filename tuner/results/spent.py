@@ -10,7 +10,7 @@ from trainables.accounting.gaussian_filter import epsilon_of, limits
 from trainables.accounting.releases import Price
 from trainables.errors import UserError
 from tuner.privacy import fit_statement
-from tuner.privacy.total_spent import Guarantee, common_unit, total_of
+from tuner.privacy.total_spent import CONDITIONS, Guarantee, common_unit, total_of
 from tuner.storage import manifest
 from tuner.storage.folder import MODEL
 from tuner.storage.ledger import check_format
@@ -18,7 +18,7 @@ from tuner.storage.ledger import check_format
 _STATEMENT = "privacy.json"
 _NOT_A_FIT = {
     "sweep": "holds a sweep, whose exact scores and preprocessing no ε covers",
-    "private": "holds a private search, whose ε is not accounted in the Gaussian terms that add up here",
+    "private": "holds a private search, whose ε is not in the Gaussian terms that add up here",
     "model": "holds a model from `train` or a private search, whose ε covers only its training",
 }
 
@@ -49,6 +49,7 @@ def spent_by(folders: Sequence[Path], delta: float | None = None) -> dict[str, A
         "delta": delta,
         "unit": unit,
         "warnings": warnings,
+        "conditions": list(CONDITIONS),
         "fits": [
             {
                 "folder": str(folder),
@@ -69,14 +70,21 @@ def _read(folder: Path) -> _Found:
         for path in (folder / _STATEMENT, folder / MODEL / _STATEMENT):
             if path.is_file():
                 return _from_statement(path)
-        raise UserError(f"{folder} holds no fit. Give the folder that `d2p2 fit` wrote, or its {MODEL}/.")
+        raise UserError(f"{folder} holds no fit. Give each folder that `d2p2 fit` wrote, or its {MODEL}/.")
     stored = manifest.Manifest.read(folder)
     sweep = stored.sweep
     if sweep.search != "budgeted":
         raise _refusal(folder, "private" if sweep.search == "private" else "sweep")
     epsilon, unit = sweep.window[1], fit_statement.unit_of(sweep)
     if (folder / MODEL / _STATEMENT).is_file():
-        return _from_statement(folder / MODEL / _STATEMENT)
+        found = _from_statement(folder / MODEL / _STATEMENT)
+        stated = found.guarantee
+        if (stated.epsilon, stated.delta, stated.person) != (epsilon, sweep.delta, sweep.dataset.person):
+            raise UserError(
+                f"{folder / MODEL} is not the model of the fit in {folder}: their guarantees differ. Move it "
+                "out, and give both folders."
+            )
+        return found
     guarantee = Guarantee(epsilon, sweep.delta, limits(epsilon, sweep.delta), unit, sweep.dataset.person)
     # Two copies of an unfinished fit could each go on, so both count.
     return _Found(folder.resolve(), guarantee, False, fit_statement.warnings_of(stored))
@@ -105,6 +113,6 @@ def _from_statement(path: Path) -> _Found:
 
 def _refusal(folder: Path, kind: str) -> UserError:
     return UserError(
-        f"{folder} {_NOT_A_FIT[kind]}. `spent` adds up only fits. If this ran on the same people, their total "
-        "does not cover it."
+        f"{folder} {_NOT_A_FIT[kind]}. `spent` adds up only fits. If this ran on the same people, the total "
+        "of the fits does not cover it."
     )
