@@ -8,7 +8,7 @@ from dashboards.fit_view import FitView
 from dashboards.fragments import templates
 from dashboards.rounding import shown_epsilon
 
-_FRAGMENTS = ("opening", "budget", "runs", "survey")
+_FRAGMENTS = ("opening", "caption", "budget", "runs", "survey")
 _STAGES = {"survey": "Survey", "trial": "Trials", "score": "Scores", "model": "Model"}
 _LEAST_SHOWN = 5e-4  # of the budget: a smaller remainder is rounding
 

@@ -56,7 +56,6 @@ def _traces(view: FitView, marks: list[Mark]) -> Iterator[Spec]:
         if not (own := [mark for mark in marks if mark[1].method == method]):
             continue
         places, runs, scores = zip(*own, strict=True)
-        sizes = [(13 if run.is_model else 9) * look.scale for run in runs]
         bars = {
             "array": [score.high - score.value for score in scores],
             "arrayminus": [score.value - score.low for score in scores],
@@ -66,8 +65,8 @@ def _traces(view: FitView, marks: list[Mark]) -> Iterator[Spec]:
             "x": list(places),
             "y": [score.value for score in scores],
             "mode": "markers",
-            "marker": marker(method, 9, opacity=1, line={"width": 0}) | {"size": sizes},
-            "error_y": bars | {"color": look.colour, "thickness": 1.5, "width": 3},
+            "marker": marker(method, 8, opacity=1, line={"width": 0}),
+            "error_y": bars | {"color": look.colour, "thickness": 1.5, "width": 6},
             "hovertext": [_hover(view, run, score) for run, score in zip(runs, scores, strict=True)],
             "hoverinfo": "text",
         }

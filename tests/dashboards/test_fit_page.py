@@ -30,7 +30,8 @@ def test_the_figure_has_every_score_with_its_interval_and_the_baseline(fits):
 def test_the_budget_is_that_of_the_statement(fits):
     stated, charges = statement_of(fits.tuned), fit_view(Records(fits.tuned)).charges
     assert [(charge.what, charge.share) for charge in charges] == [
-        (each["what"], pytest.approx((each["mu"] / stated["limits"]["mu"]) ** 2)) for each in stated["releases"]
+        (each["what"], pytest.approx((each["mu"] / stated["limits"]["mu"]) ** 2))
+        for each in stated["releases"]
     ]
     assert "Not spent" not in shown(fits.tuned)["fragments"]["budget"]
 
@@ -38,6 +39,7 @@ def test_the_budget_is_that_of_the_statement(fits):
 def test_each_state_says_what_there_is(fits, tmp_path):
     untuned, stopped = shown(fits.untuned)["fragments"], shown(fits.stopped)["fragments"]
     assert "No trial was run" in untuned["runs"]
+    assert "band" not in untuned["caption"]
     assert "held out of its training" in untuned["opening"]
     assert "ε is per row, not per person" in untuned["opening"]
     assert "was stopped" in stopped["opening"]

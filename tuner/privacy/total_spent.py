@@ -1,8 +1,8 @@
 """The total of several fits on the same people.
 
 Each fit is an adaptive filter, so what is proven of it is the limit (μ, δ) that it fixed in advance, whatever
-it went on to spend. Limits compose as any prices do: in μ², and in δ. Together the fits are one larger filter,
-so each may have been chosen after seeing the earlier ones, as long as the total was not.
+it went on to spend. Limits compose as any prices do: in μ², and in δ. Together the fits are one larger
+filter, so each may have been chosen after seeing the earlier ones, as long as the total was not.
 """
 
 import math
@@ -15,8 +15,8 @@ from trainables.errors import UserError
 from tuner.formatting import in_words, rounded_up
 
 CONDITIONS = (
-    "It holds even if you chose each fit after seeing the earlier ones. But if their results also decided how "
-    "much to spend in all, publish the most that you would have spent.",
+    "It holds even if you chose each fit after seeing the earlier ones. But if their results also decided "
+    "how much to spend in all, publish the most that you would have spent.",
     "It covers no other use of these people's rows, nor a fit whose folder was deleted or left out.",
 )
 

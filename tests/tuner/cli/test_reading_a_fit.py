@@ -71,7 +71,11 @@ def test_the_server_lists_a_fit_with_its_total(call, fits):
 
 def test_no_answer_has_a_path_or_anything_of_the_owners(fits):
     client = client_of(fits.root)
-    hidden = [SECRET, str(fits.root), json.loads((fits.tuned / "owner-only/fingerprints.json").read_text())[0]]
+    hidden = [
+        SECRET,
+        str(fits.root),
+        json.loads((fits.tuned / "owner-only/fingerprints.json").read_text())[0],
+    ]
     for address, status in {
         "/": 200,
         "/view?sweep=tuned": 200,
@@ -99,6 +103,7 @@ def test_a_folder_inside_owner_only_is_not_served(fits, tmp_path):
         assert client.get("/api/v1/results", params={"sweep": name}).status_code == 404
 
 
+@pytest.mark.long
 def test_the_server_follows_a_fit_from_its_first_event_to_its_last(fits, tmp_path):
     client, versions = client_of(tmp_path), [""]
     for lines in range(1, len(ledger_lines(fits.tuned)) + 1):
@@ -109,8 +114,11 @@ def test_the_server_follows_a_fit_from_its_first_event_to_its_last(fits, tmp_pat
     assert client.get("/page/fit", params={"sweep": "fit", "since": versions[-1]}).status_code == 204
 
 
+@pytest.mark.long
 def test_a_published_copy_gives_the_same_page_without_torch_or_ray(fits, tmp_path):
-    copy = shutil.copytree(fits.tuned, tmp_path / "copy", ignore=shutil.ignore_patterns("owner-only", "*.html"))
+    copy = shutil.copytree(
+        fits.tuned, tmp_path / "copy", ignore=shutil.ignore_patterns("owner-only", "*.html")
+    )
     script = (
         "import sys; from tuner.cli.app import app\n"
         "for command in ('results', 'front', 'dashboard', 'spent'):\n"

@@ -38,7 +38,9 @@ def test_a_true_statement_passes(fits, capsys, name, epsilon):
 def test_each_price_is_found_again_from_its_parameters(fits):
     for release in statement_of(fits.tuned)["releases"]:
         mu, delta, _ = script["price"](release)
-        assert mu == pytest.approx(release["mu"], rel=0.01 if release["stage"] in ("trial", "model") else 1e-9)
+        assert mu == pytest.approx(
+            release["mu"], rel=0.01 if release["stage"] in ("trial", "model") else 1e-9
+        )
         assert delta <= release["delta"]
 
 
@@ -71,7 +73,7 @@ TAMPERINGS = {
     "less noise in a trial": (lambda s: scale(how(s, "trial"), "noise_multipliers", 0.98), "price of"),
     "less noise in the model": (lambda s: scale(how(s, "model"), "noise_multipliers", 0.98), "price of"),
     "a cheaper model": (lambda s: scale(first(s, "model"), "mu", 0.98), "price of"),
-    "more epochs": (lambda s: how(s, "model")["noise_multipliers"].append(3.0), "price of"),
+    "more epochs": (lambda s: (sigmas := how(s, "model")["noise_multipliers"]).append(sigmas[0]), "price of"),
     "fewer steps": (lambda s: how(s, "model").update(steps_per_epoch=1), "steps_per_epoch"),
     "no noise": (lambda s: how(s, "model").update(method="sgd"), "not a private one"),
     "a model priced as a count": (
