@@ -47,6 +47,8 @@ def total_of(fits: Sequence[Guarantee], delta: float | None = None) -> tuple[flo
     epsilon = rounded_up(epsilon_of(whole, delta), 6)
     if delta >= summed:  # so that rounding cannot pass the plain sum, which at a smaller δ is no bound
         epsilon = min(epsilon, math.fsum(fit.epsilon for fit in fits))
+    if delta == summed:  # by raising δ, a small fit could otherwise lower the ε of a large one
+        epsilon = max(epsilon, *(fit.epsilon for fit in fits))
     return epsilon, delta
 
 

@@ -7,6 +7,7 @@ import pytest
 from dp_accounting.pld import privacy_loss_distribution
 
 from tests.fits import killed, lines_before_the_model, statement_of
+from trainables.accounting.gaussian_filter import limits
 
 OLD = Path(__file__).parents[2] / "compatibility/format-1"
 
@@ -29,16 +30,21 @@ def test_one_fit_costs_what_it_states(spent, fits):
 
 @pytest.mark.parametrize(("options", "delta"), [((), 2e-5), (("--delta", 5e-6), 5e-6)])
 def test_the_total_is_that_of_another_accountant(spent, fits, options, delta):
-    limits = [statement_of(folder)["limits"] for folder in (fits.tuned, fits.untuned)]
+    stated = [statement_of(folder)["limits"] for folder in (fits.tuned, fits.untuned)]
     first, second = (
         privacy_loss_distribution.from_gaussian_mechanism(1 / each["mu"], value_discretization_interval=1e-3)
-        for each in limits
+        for each in stated
     )
-    expected = first.compose(second).get_epsilon_for_delta(delta - sum(each["delta"] for each in limits))
+    expected = first.compose(second).get_epsilon_for_delta(delta - sum(each["delta"] for each in stated))
     total = spent(fits.tuned, fits.untuned, *options)
     assert total["delta"] == delta
     assert total["epsilon"] == pytest.approx(expected, rel=1e-4)
     assert 4 < total["epsilon"] < 7
+
+
+def test_a_small_fit_does_not_lower_the_epsilon_of_a_large_one(spent, fits, tmp_path):
+    small = {"id": "small", "epsilon": 0.1, "limits": limits(0.1, 1e-5)._asdict()}
+    assert spent(fits.tuned, changed_model(fits.tuned, tmp_path / "small", **small))["epsilon"] == 4
 
 
 def test_a_fit_counts_once_under_any_name(spent, call, fits, tmp_path):
