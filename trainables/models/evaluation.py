@@ -9,7 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from trainables.datasets.storage import batches
 from trainables.gradients.state import unchanged
-from trainables.problems.classification import Problem
+from trainables.problems.classification import Predictions, Problem
 from trainables.problems.metrics import METRICS
 from trainables.rows import Rows
 
@@ -19,11 +19,18 @@ INPUT_VALUES_PER_BATCH = {"cpu": 2**16, "other": 2**21}
 
 def evaluate(model: nn.Module, rows: Rows, problem: Problem) -> dict[str, float]:
     """Every metric, by name."""
+    return scores_of(predictions_on(model, rows, problem))
+
+
+def scores_of(predictions: Predictions) -> dict[str, float]:
+    return {name: metric.score(predictions) for name, metric in METRICS.items()}
+
+
+def predictions_on(model: nn.Module, rows: Rows, problem: Problem) -> Predictions:
     device = _device_of(model)
     # A dataset or a model may draw random numbers, and scoring must not change the training that follows.
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        predictions = problem.predictions(*held_out_outputs(model, rows, problem))
-    return {name: metric.score(predictions) for name, metric in METRICS.items()}
+        return problem.predictions(*held_out_outputs(model, rows, problem))
 
 
 def held_out_outputs(model: nn.Module, rows: Rows, problem: Problem) -> tuple[Tensor, Tensor]:

@@ -32,6 +32,10 @@ class Predictions:
         values = self.logits.double().log_softmax(dim=1)
         return values if self.logits.isfinite().all() else values.fill_(math.nan)
 
+    def subset(self, chosen: Tensor) -> Predictions:
+        """The rows that a boolean mask chooses."""
+        return Predictions(self.logits[chosen], self.targets[chosen])
+
     def count_by_class(self, chosen: Tensor) -> Tensor:
         """How many of each class's rows a boolean mask chooses."""
         return self.targets[chosen].bincount(minlength=self.logits.shape[1])

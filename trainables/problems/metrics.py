@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from trainables.problems import tallies
+from trainables.problems import sampling_error, tallies
 from trainables.problems.classification import Predictions
 
 if TYPE_CHECKING:
@@ -25,6 +25,10 @@ class Metric:
     # it is given, which adds noise. Over all those counts, one row may add 1 to just one.
     noisy: Callable[[Predictions, Callable[[Tensor], Tensor]], float] | None = None
     tally: tallies.Tally | None = None  # for `fit`, which also releases the counts and gives an interval
+    error: Callable[[Predictions], float] | None = None  # the score's standard error, if it has a formula
+
+    def standard_error(self, rows: Predictions) -> float:
+        return self.error(rows) if self.error else sampling_error.by_jackknife(self.score, rows)
 
 
 def _accuracy(rows: Predictions) -> float:
@@ -72,14 +76,24 @@ def _cross_entropy(rows: Predictions) -> float:
 
 
 METRICS = {
-    "accuracy": Metric("accuracy", _accuracy, share=True, noisy=_noisy_accuracy, tally=tallies.ACCURACY),
+    "accuracy": Metric(
+        "accuracy",
+        _accuracy,
+        share=True,
+        noisy=_noisy_accuracy,
+        tally=tallies.ACCURACY,
+        error=sampling_error.of_accuracy,
+    ),
     "balanced_accuracy": Metric(
         "balanced accuracy",
         _balanced_accuracy,
         share=True,
         noisy=_noisy_balanced_accuracy,
         tally=tallies.BALANCED_ACCURACY,
+        error=sampling_error.of_balanced_accuracy,
     ),
     "auc": Metric("AUC", _auc, aliases=("roc_auc", "auroc"), tally=tallies.AUC),
-    "loss": Metric("loss", _cross_entropy, sign=-1, tally=tallies.LOSS),
+    "loss": Metric(
+        "loss", _cross_entropy, sign=-1, tally=tallies.LOSS, error=sampling_error.of_cross_entropy
+    ),
 }

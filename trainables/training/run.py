@@ -12,7 +12,8 @@ from trainables.config.recipe import Recipe
 from trainables.datasets import Data
 from trainables.datasets.persons import PersonRows
 from trainables.models.build import build_model
-from trainables.models.evaluation import evaluate
+from trainables.models.evaluation import predictions_on, scores_of
+from trainables.problems.classification import Predictions
 from trainables.problems.metrics import METRICS
 from trainables.rows import Rows
 from trainables.training.per_person import per_person
@@ -36,7 +37,7 @@ class Run:
         max_epsilon: float | None = None,
         score_test: bool = False,
     ) -> None:
-        self._data, self._score_test = data, score_test
+        self._data, self._score_test, self._metric = data, score_test, METRICS[recipe.metric]
         with torch.random.fork_rng(devices=[]):
             # A stream of its own: the initial weights can be guessed, and must say nothing about the noise.
             torch.default_generator.manual_seed(Randomness(seed, "initialisation").integer())
@@ -76,7 +77,8 @@ class Run:
         """
         start, trainer, epoch = time.perf_counter(), self.trainer, len(self.rows) + 1
         row: dict[str, Any] = {"epoch": epoch, "train_loss": trainer.epoch(self._data.train)}
-        row |= self._scores("val", self._data.val)
+        validation = self._predictions(self._data.val)
+        row |= _scores("val", validation) | {"standard_error": self._metric.standard_error(validation)}
         if self._score_test:
             row |= self.test_scores()
         row |= {
@@ -98,16 +100,19 @@ class Run:
         """All None if the data has no test rows."""
         if self._data.test is None:
             return {f"test_{metric}": None for metric in METRICS}
-        return self._scores("test", self._data.test)
+        return _scores("test", self._predictions(self._data.test))
 
     def restore(self, state: dict[str, Tensor], rows: list[dict[str, Any]]) -> None:
         self.trainer.load_state_dict(state)
         self.rows = rows
 
-    def _scores(self, name: str, rows: Rows) -> dict[str, Any]:
+    def _predictions(self, rows: Rows) -> Predictions:
         with self.trainer.averaged():
-            scores = evaluate(self.model, rows, self._data.problem)
-        return _finite({f"{name}_{metric}": score for metric, score in scores.items()})
+            return predictions_on(self.model, rows, self._data.problem)
+
+
+def _scores(name: str, predictions: Predictions) -> dict[str, Any]:
+    return _finite({f"{name}_{metric}": score for metric, score in scores_of(predictions).items()})
 
 
 def _finite(row: dict[str, Any]) -> dict[str, Any]:

@@ -22,6 +22,7 @@ _RELEASED = [
     *("trial", "method", "status", "batch_size", "p", "sigma", "gamma", "lr", "delta", "p_fraction", "decay"),
     *("momentum", "ema", "clip_norm"),
 ]
+_LAST = ["standard_error"]
 _SETTINGS = [name for name in SETTINGS if name not in ("epsilon", "epochs")]  # those two are results here
 _NUMBERS = {int: "Int64", float: "float64"}
 _TYPES = {name: _NUMBERS[value_type(name)] for name in _SETTINGS if value_type(name) in _NUMBERS}
@@ -58,7 +59,7 @@ def epoch_table(manifest: Manifest, trials: Sequence[Trial], *, repeats: bool = 
         scores = scores.drop(columns=[name for name in Row._fields if name.startswith("test_")])
     owners = np.repeat(np.arange(len(trials)), [len(trial.rows) for trial in trials])
     table = pd.concat([scores, settings.iloc[owners].reset_index(drop=True)], axis=1)
-    return table[[*_FIRST, *(name for name in table.columns if name not in _FIRST)]]
+    return table[[*_FIRST, *(name for name in table.columns if name not in (*_FIRST, *_LAST)), *_LAST]]
 
 
 def _settings(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:

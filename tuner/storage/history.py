@@ -15,6 +15,7 @@ _COLUMNS = [
     *(f"val_{name}" for name in METRICS),
     *("train_loss", "seconds"),
     *(f"test_{name}" for name in METRICS),
+    "standard_error",  # of the sweep's metric, from the sampling of the validation rows
 ]
 _Tuple: Any = cast(Any, namedtuple)("Row", _COLUMNS)
 
