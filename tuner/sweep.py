@@ -52,14 +52,15 @@ class Sweep:
         """A table with one row for each epoch of each trial of the search.
 
         It has `trial`, `epoch`, `status`, the settings, the `epsilon` spent so far, and a `val_` column for
-        each metric. What does not apply is null. The table is a copy, so it is safe to change.
+        each metric. What does not apply is null. If anything about the data weakens ε, a column `warnings`
+        says what. The table is a copy, so it is safe to change.
 
         Example:
             ```python
             sweep.results.query("epsilon <= 2").nlargest(3, "val_accuracy")
             ```
         """
-        return self._records.results.copy()
+        return self._records.with_warnings(self._records.results)
 
     @property
     def repeats(self) -> pd.DataFrame:
@@ -72,7 +73,7 @@ class Sweep:
             sweep.repeats.groupby(["repeat_of", "epoch"])["test_accuracy"].mean()
             ```
         """
-        return self._records.repeats.copy()
+        return self._records.with_warnings(self._records.repeats)
 
     @property
     def trials(self) -> pd.DataFrame:

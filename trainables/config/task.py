@@ -22,6 +22,11 @@ _METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in 
 _ALWAYS_ALLOWED = {"name", "path", "factory", "train_rows", "split_key", "split_rows", "min_count"}
 SPLIT_KEY = "d2p2"
 MIN_COUNT = 5
+FACTORY_DRAWS = (
+    "The dataset's factory draws random numbers from a known seed, so removing one row may change the others "
+    "or their sets. ε holds for the training set as it is, and not for a row of the source. Leave "
+    "shuffling and splitting to d2p2, and augment rows as a Dataset reads them."
+)
 BY_POSITION = (
     "The rows were split by position, so removing one moves others between the sets. ε holds for the "
     "training set as it is, and not for a row of the source, for which it can be several times higher."

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch.utils.data import IterableDataset
 
 from trainables import user_code
 from trainables.config.schema import Record
-from trainables.config.task import Task
+from trainables.config.task import FACTORY_DRAWS, Task
 from trainables.datasets import row_hashes
 from trainables.datasets.classes import Classes, choose_classes, leaving_out_others, shared_labels
 from trainables.datasets.data import Reading
@@ -21,8 +21,20 @@ from trainables.datasets.sharing import Sharing
 from trainables.datasets.splits import SET_NAMES, Split, split
 from trainables.datasets.storage import targets_of
 from trainables.errors import UserError, did_you_mean
-from trainables.gradients.independence import seeded
+from trainables.gradients.independence import OWN_GENERATOR, generator_states, has_own_generator, seeded
 from trainables.rows import Rows, TensorRows, as_rows
+
+# The modules, and the calls of their functions, that have drawn random numbers. Python imports a file once,
+# and a factory may keep its result, so that can be seen only the first time.
+_HAVE_DRAWN: set[str] = set()
+
+
+class Returned(NamedTuple):
+    """What a factory returned for each set, its names for the classes, and what weakens ε on its rows."""
+
+    sets: dict[str, Any]
+    names: tuple[str, ...] | None
+    caveats: tuple[str, ...]
 
 
 class Given(Record):
@@ -65,9 +77,10 @@ class OnDemand:
 
 def read_factory(task: Task, reference: str) -> Reading:
     title = task.dataset.title
-    given, names = call_factory(task, reference)
+    given, names, caveats = call_factory(task, reference)
     declared = task.dataset.classes or names
     sets = {key: _rows(f"the {key} set of {title}", value) for key, value in given.items()}
+    caveats += _check_generators(task, sets)
     main = sets["train"]
     chosen = split(
         task, len(main), lambda: _hashes(title, main), has_val="val" in sets, has_test="test" in sets
@@ -93,28 +106,54 @@ def read_factory(task: Task, reference: str) -> Reading:
         classes=classes.names,
         preprocessing=Given(shape=shape, dtype=dtype).model_dump(mode="json"),
         columns=({"name": "input", "type": "tensor", "detail": detail},),
-        warnings=classes.warnings,
+        warnings=(*classes.warnings, *caveats),
         classes_found=declared is None,
-        caveats=chosen.caveats,
+        caveats=(*chosen.caveats, *caveats),
         split_rows=chosen.round_rows,
     )
 
 
-def call_factory(task: Task, reference: str) -> tuple[dict[str, Any], tuple[str, ...] | None]:
-    """What it returns for each set, and its names for the classes, if any."""
+def call_factory(task: Task, reference: str) -> Returned:
     title = task.dataset.title
     # A factory that shuffles must give every process the same rows. Any seeding of its own is undone.
     with seeded(torch.device("cpu")):
-        result = user_code.call(user_code.find(reference), title, task.dataset.args, {})
+        before = generator_states()
+        function = user_code.find(reference)
+        module = getattr(function, "__module__", reference)
+        call = repr((module, reference, task.dataset.args))
+        if generator_states() != before:
+            _HAVE_DRAWN.add(module)
+        result = user_code.call(function, title, task.dataset.args, {})
+        if generator_states() != before:
+            _HAVE_DRAWN.add(call)
     given, names = _sets(title, result)
-    return given, None if names is None else tuple(str(name) for name in names)
+    caveats = (FACTORY_DRAWS,) if {module, call} & _HAVE_DRAWN else ()
+    return Returned(given, None if names is None else tuple(map(str, names)), caveats)
+
+
+def _check_generators(task: Task, sets: Mapping[str, Rows]) -> tuple[str, ...]:
+    """Refuse a `Dataset` with a generator of its own. Format 1 still runs, and gets a caveat."""
+    for key, rows in sets.items():
+        title = f"the {key} set of {task.dataset.title}"
+        if not isinstance(rows, TensorRows) and has_own_generator(OnDemand(rows, title)):
+            if task.dataset.min_count:
+                raise UserError(f"Cannot use {title}. {OWN_GENERATOR}")
+            return (OWN_GENERATOR,)
+    return ()
 
 
 def _hashes(title: str, rows: Rows) -> row_hashes.Hashes | None:
     """None for rows with random augmentation, which have no one content to hash."""
     if not isinstance(rows, TensorRows):
         rows = OnDemand(rows, f"the train set of {title}")
-    return row_hashes.of_rows(rows) if is_repeatable(rows) else None
+    if not is_repeatable(rows):
+        return None
+    # That tried a sample, which misses an augmentation that changes few rows.
+    with seeded(torch.device("cpu")):
+        before = generator_states()
+        hashes = row_hashes.of_rows(rows)
+        is_steady = generator_states() == before or np.array_equal(hashes, row_hashes.of_rows(rows))
+    return hashes if is_steady else None
 
 
 def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:

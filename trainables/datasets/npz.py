@@ -20,7 +20,7 @@ from trainables.datasets.labels import Labels, array_labels
 from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
-from trainables.spelling import listed
+from trainables.spelling import listed, tidy
 
 KEYS = COMMON_KEYS | {"channels", "mean", "std"}
 ROLES = {
@@ -36,9 +36,14 @@ class Part:
     title: str
     values: np.ndarray
     labels: Labels
+    has_text_labels: bool
 
     def hashes(self) -> row_hashes.Hashes:
-        labels = row_hashes.of_texts(self.labels.texts)[self.labels.codes]
+        """One row can change the type of the labels' array, so 1, 1.0 and True hash alike."""
+        texts = [tidy(text) for text in self.labels.texts]
+        if not self.has_text_labels:
+            texts = [{"True": "1", "False": "0", "-0": "0"}.get(text, text) for text in texts]
+        labels = row_hashes.of_texts(texts)[self.labels.codes]
         return row_hashes.combine(row_hashes.of_array(self.values), labels)
 
 
@@ -123,7 +128,7 @@ def _parts(path: Path, spec: DatasetSpec) -> dict[str, Part]:
             )
         if values.dtype.kind == "f" and (infinite := np.isinf(values).reshape(len(values), -1).any(1)).any():
             raise UserError(f"{path.name}, {x}[{infinite.argmax()}] holds an infinity. Use NaN for no value.")
-        parts[key] = Part(f"{path.name}, {x}", values, labels)
+        parts[key] = Part(f"{path.name}, {x}", values, labels, arrays[y].dtype.kind in "SU")
     return parts
 
 

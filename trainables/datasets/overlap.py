@@ -15,15 +15,22 @@ from trainables.datasets.files import existing
 from trainables.datasets.folders import files_under, set_folders
 from trainables.datasets.loading import load
 from trainables.datasets.matching import NEARLY_ALL, Hasher, Match, match
+from trainables.datasets.origins import origins, with_same_draws
 from trainables.datasets.persons import ungrouped
+from trainables.datasets.row_hashes import Hashes
 from trainables.datasets.storage import Selection, source_of
-from trainables.datasets.tables.reader import FORMAT_KEYS
+from trainables.datasets.tables.comparison import Comparison
+from trainables.datasets.tables.reader import FORMAT_KEYS, read_sheets
 from trainables.errors import UserError
 from trainables.rows import Rows
 
 CAVEAT = "Some validation or test rows are also training rows, and ε does not hold for those."
 PERSON_CAVEAT = (
     "Some people have both training rows and validation or test rows, and ε does not hold for them."
+)
+IDENTIFIER_CAVEAT = (
+    "Some identifiers occur both in training rows and in validation or test rows. ε does not hold for a "
+    "person who has rows in both."
 )
 
 
@@ -35,23 +42,27 @@ class Overlap:
         copy: If one is the training rows over again, lies inside them, or contains them.
         partial: For "validation" and "test", if the set shares more rows with them than chance explains,
             or any person.
+        identifiers: For each identifier column that has a value in both, whatever the rest of those rows.
     """
 
     copy: str | None = None
     partial: dict[str, str] = field(default_factory=dict)
+    identifiers: tuple[str, ...] = ()
 
     def noted(self, data: Data) -> Data:
         """The same rows, with the warnings and the caveat that follow. A copy is the caller's to report."""
-        if not self.copy and not self.partial:
-            return data
-        caveat = PERSON_CAVEAT if data.people else CAVEAT
-        return replace(
-            data, warnings=(*data.warnings, *self.partial.values()), caveats=(*data.caveats, caveat)
-        )
+        caveats = [IDENTIFIER_CAVEAT] if self.identifiers else []
+        if self.copy or self.partial:
+            caveats.append(PERSON_CAVEAT if data.people else CAVEAT)
+        warnings = (*data.warnings, *self.identifiers, *self.partial.values())
+        return replace(data, warnings=warnings, caveats=(*data.caveats, *caveats)) if caveats else data
 
 
 def find_overlap(task: Task, data: Data) -> Overlap:
-    """Compare the rows as they are encoded for the model, so that it does not matter how they were saved."""
+    """Compare the rows as they are encoded for the model, so that it does not matter how they were saved.
+
+    Encoded rows can be too coarse to tell, so a table's cells and a `Dataset`'s indices are compared too.
+    """
     spec = task.dataset
     if spec.name:
         return Overlap()
@@ -67,23 +78,60 @@ def find_overlap(task: Task, data: Data) -> Overlap:
         return people
     training_rows = ungrouped(data.train)
     source = source_of(training_rows)
-    hasher = Hasher(source)
-    train = everything = hasher(source, data.classes)
-    if isinstance(training_rows, Selection):
-        positions = training_rows.positions.numpy()
-        train = everything[positions[positions < len(everything)]]
-    partial = {}
+    positions = (
+        training_rows.positions.numpy() if isinstance(training_rows, Selection) else np.arange(len(source))
+    )
+    steady = with_same_draws(source)
+    hasher = Hasher(steady)
+    encoded = hasher(steady, data.classes)
+    tables = _compared_tables(spec, data) if data.preprocessing["kind"] == "table" else {}
+    partial, identifiers = {}, []
     for role, rows in supplied.items():
-        held_out = hasher(rows, data.classes)
-        found = match(train, held_out)
-        # Only part of the file may train, so a copy of it may lie only partly among the training rows.
-        if found.is_copy or (
-            found.shared and len(train) < len(source) and match(everything, held_out).is_copy
-        ):
+        found = [_match(encoded, positions, hasher(with_same_draws(rows), data.classes))]
+        if table := tables.get(role):
+            found.append(_match(table.first, positions, table.second))
+            shared = table.shared_identifiers(positions)
+            identifiers += [_identifier_text(spec, role, name, count) for name, count in shared.items()]
+        if (ours := origins(source)) is not None and (theirs := origins(rows)) is not None:
+            found.append(_match_exactly(ours, positions, theirs))
+        if any(each.is_copy for each in found):
             return Overlap(_copy_text(spec, role))
-        if found.beyond_chance:
-            partial[role] = _partial_text(spec, role, found, len(held_out))
-    return Overlap(partial=partial | people.partial)
+        if clear := [each for each in found if each.beyond_chance]:
+            most = max(clear, key=lambda each: each.shared - each.expected)
+            partial[role] = _partial_text(spec, role, most, len(rows))
+    # `_shared_people` has counted the ids of a declared person.
+    return Overlap(partial=partial | people.partial, identifiers=() if people.partial else tuple(identifiers))
+
+
+def _match(source: Hashes, training: np.ndarray, held_out: Hashes) -> Match:
+    """`training` has the positions of the training rows in their source, which may be hashed only in part."""
+    train = source[training[training < len(source)]]
+    found = match(train, held_out)
+    # Only part of the file may train, so a copy of it may lie only partly among the training rows.
+    if found.shared and len(train) < len(source) and match(source, held_out).is_copy:
+        return replace(found, is_copy=True)
+    return found
+
+
+def _match_exactly(source: Hashes, training: np.ndarray, held_out: Hashes) -> Match:
+    """The same for hashes that never match by chance."""
+    shared = int(np.isin(held_out, source[training]).sum())
+    is_copy = (
+        bool(shared) and max(np.isin(held_out, source).mean(), np.isin(source, held_out).mean()) >= NEARLY_ALL
+    )
+    return Match(shared, 0, beyond_chance=bool(shared), is_copy=bool(is_copy))
+
+
+def _compared_tables(spec: DatasetSpec, data: Data) -> dict[str, Comparison]:
+    """The training file beside each other one. They are read again, so that `Data` need not hold cells."""
+    assert spec.path is not None
+    sheets, _ = read_sheets(spec, spec.path, [])
+    inferred = {column["name"] for column in data.summary["columns"] if column["type"] == "identifier"}
+    return {
+        role: Comparison(sheets["train"], sheets[key], spec, inferred)
+        for key, role in (("val", "validation"), ("test", "test"))
+        if key in sheets
+    }
 
 
 def _shared_people(spec: DatasetSpec, data: Data, roles: Iterable[str]) -> Overlap:
@@ -110,10 +158,7 @@ def shares_rows(task: Task, other: Path) -> bool:
     False if it cannot be read as rows of the same kind.
     """
     with suppress(OSError, ValueError, UserError):
-        for ours, theirs, rows in _read_alike(task, existing(other)):
-            hasher = Hasher(source := source_of(ours.train))
-            if match(hasher(source, ours.classes), hasher(rows, theirs.classes)).beyond_chance:
-                return True
+        return any(found.beyond_chance for found in _matches(task, existing(other)))
     return False
 
 
@@ -162,8 +207,13 @@ def _image_shape(task: Task, data: Data) -> dict[str, Any]:
     return {"channels": channels, "image_size": tuple(size)}
 
 
-def _read_alike(task: Task, other: Path) -> Iterator[tuple[Data, Data, Rows]]:
-    """One file's data, the other's, and each of the other's sets, all in one encoding."""
+def _match_encoded(ours: Data, theirs: Data, rows: Rows) -> Match:
+    hasher = Hasher(source := source_of(ours.train))
+    return match(hasher(source, ours.classes), hasher(rows, theirs.classes))
+
+
+def _matches(task: Task, other: Path) -> Iterator[Match]:
+    """One file's rows against each of the other's sets, all in one encoding, and a table's also as cells."""
     assert task.dataset.path is not None
     path = existing(task.dataset.path)
     unsplit: dict[str, Any] = dict.fromkeys(("validation_path", "test_path", "train_rows", "split_rows"))
@@ -177,8 +227,11 @@ def _read_alike(task: Task, other: Path) -> Iterator[tuple[Data, Data, Rows]]:
         for keys in ({}, dict.fromkeys(FORMAT_KEYS)):
             for main, second in ((path, other), (other, path)):
                 with suppress(UserError):
-                    data = _load(task, path=main, validation_path=second, **keys)
-                    yield data, data, data.val
+                    changes = {"path": main, "validation_path": second, **keys}
+                    data = _load(task, **changes)
+                    yield _match_encoded(data, data, data.val)
+                    table = _compared_tables(task.dataset.model_copy(update=changes), data)["validation"]
+                    yield match(table.first, table.second)
                     return
     elif path.is_dir() == other.is_dir():
         ours = _load(task)
@@ -186,7 +239,7 @@ def _read_alike(task: Task, other: Path) -> Iterator[tuple[Data, Data, Rows]]:
         theirs = _load(task, path=other, classes=None, **encoding, **_image_shape(task, ours))
         if theirs.input_shape == ours.input_shape:
             for rows in (source_of(theirs.train), *_supplied(theirs).values()):
-                yield ours, theirs, rows
+                yield _match_encoded(ours, theirs, rows)
 
 
 def _rows_in(spec: DatasetSpec, role: str) -> str:
@@ -199,6 +252,13 @@ def _copy_text(spec: DatasetSpec, role: str) -> str:
         f"The {_rows_in(spec, role)} are the training rows, or one set holds nearly all of the other. What "
         f"is taken from {role} rows has no noise, so ε would not hold. Give other rows, or leave them out "
         "to have some held out."
+    )
+
+
+def _identifier_text(spec: DatasetSpec, role: str, name: str, count: int) -> str:
+    return (
+        f"Of the values of {name!r} among the {_rows_in(spec, role)}, {count:,} also occur in training rows. "
+        "ε does not hold for a person who is in both sets. Keep each person's rows in one file."
     )
 
 

@@ -1,5 +1,6 @@
 """Find, by experiment, any layer through which one row could affect another."""
 
+import math
 import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,8 +13,17 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from trainables.errors import UserError
+from trainables.gradients.bits import TensorCopy
 from trainables.gradients.hardware import is_out_of_memory
 from trainables.gradients.validation import describe
+from trainables.rows import Rows
+
+_SAMPLED_ROWS, _ROWS_AT_ONCE = 128, 32
+OWN_GENERATOR = (
+    "The dataset's rows change from one reading to the next, and not through the global generators. One "
+    "row's presence then shifts the draws of the others, so ε does not hold against anyone who can guess "
+    "them. Draw from torch's, NumPy's or Python's global generator, or seed your own from one for each row."
+)
 
 
 class Call(NamedTuple):
@@ -30,9 +40,7 @@ def seeded(device: torch.device) -> Iterator[None]:
     accelerators = [] if device.type == "cpu" else [device]
     try:
         with torch.random.fork_rng(accelerators, device_type=device.type):
-            random.seed(0)
-            np.random.seed(0)
-            torch.default_generator.manual_seed(0)
+            seed_generators()
             for accelerator in accelerators:
                 fixed = torch.Generator(accelerator).manual_seed(0).get_state()
                 torch.get_device_module(accelerator).set_rng_state(fixed, accelerator)
@@ -40,6 +48,38 @@ def seeded(device: torch.device) -> Iterator[None]:
     finally:
         random.setstate(python)
         np.random.set_state(numpy)
+
+
+def seed_generators() -> None:
+    """Go back to the CPU's state at the start of `seeded`."""
+    random.seed(0)
+    np.random.seed(0)
+    torch.default_generator.manual_seed(0)
+
+
+def generator_states() -> object:
+    """A value that changes whenever one of the CPU's global generators is drawn from."""
+    _, key, *rest = np.random.get_state()
+    return random.getstate(), np.asarray(key).tobytes(), rest, torch.get_rng_state().numpy().tobytes()
+
+
+def has_own_generator(rows: Rows) -> bool:
+    """Whether some rows differ when they are read again from the same state of the global generators.
+
+    Draws are dealt by position in the batch, and only those of the global generators can be kept secret.
+    With any other, one row's presence changes what the later rows are.
+    """
+    sample = torch.arange(0, len(rows), max(1, math.ceil(len(rows) / _SAMPLED_ROWS)))
+
+    def read(indices: Tensor) -> list[Tensor]:
+        with seeded(torch.device("cpu")):
+            return [leaf for leaf in tree_leaves(rows.take(indices)) if isinstance(leaf, Tensor)]
+
+    return any(
+        any(TensorCopy(first).differences_from(second))
+        for indices in sample.split(_ROWS_AT_ONCE)
+        for first, second in zip(read(indices), read(indices), strict=False)
+    )
 
 
 @contextmanager

@@ -8,13 +8,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from trainables.errors import UserError
-from trainables.gradients.attributes import Attributes
+from trainables.gradients.attributes import MOST_PER_ROW, Attributes
 from trainables.gradients.bits import TensorCopy, any_changed
 from trainables.gradients.extra_state import ExtraState, customises_saving
 from trainables.gradients.validation import describe
-
-# To compare more values than this after every row would take longer than the row does.
-_MOST_PER_ROW = 2**16
 
 
 class ModelChanged(UserError):
@@ -42,12 +39,13 @@ class Snapshot:
         held = {id(t): t for *_, members in self._tables for t in members.values() if isinstance(t, Tensor)}
         self._copies = {key: TensorCopy(tensor) for key, tensor in held.items()}
         self._counts = [(t, t._version) for t in held.values() if count_writes and not t.is_inference()]
-        self._attributes = Attributes(self._layers.values(), held)
+        self._attributes = Attributes(self._layers, held, count_writes)
 
     def check(self) -> None:
-        """Put everything back, and raise `ModelChanged` unless only plain attributes had changed."""
+        """Put everything back, and raise `ModelChanged` unless only small plain attributes had changed."""
         culprit = self._put_back() if self._changed(math.inf) else None
-        self._attributes.put_back(math.inf)
+        self._attributes.put_back_small()
+        culprit = self._attributes.put_back_large() or culprit
         if self._extra:
             entry = self._extra.put_back()
             if self._changed(math.inf):  # by a hook that ran just now
@@ -64,9 +62,9 @@ class Snapshot:
 
     def check_row(self) -> None:
         """The part of `check` that is quick enough to follow every row."""
-        if self._changed(_MOST_PER_ROW):
+        if self._changed(MOST_PER_ROW):
             self.check()
-        self._attributes.put_back(_MOST_PER_ROW)
+        self._attributes.put_back_small()
 
     def _changed(self, largest: float) -> bool:
         return (

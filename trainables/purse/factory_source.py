@@ -1,6 +1,6 @@
 """The training rows of the user's factory, for the purse. They are used as they come, with no scaling."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
@@ -24,11 +24,16 @@ def open_factory(task: Task, reference: str) -> Source:
     It may come from the rows, as torchvision's `ImageFolder.classes` does. One row can then add a name to it
     and shift every other row's number, though not its name.
     """
-    sets, names = call_factory(task, reference)
+    sets, names, caveats = call_factory(task, reference)
     rows = rows_of(f"the train set of {task.dataset.title}", sets["train"])
+    names, notes = names or task.dataset.classes, ignored_sets(sets)
+    source: TensorSource | OnDemandSource
     if isinstance(rows, TensorRows):
-        return TensorSource(task, rows, names or task.dataset.classes, ignored_sets(sets))
-    return OnDemandSource(task, rows, names or task.dataset.classes, ignored_sets(sets))
+        source = TensorSource(task, rows, names, notes)
+    else:
+        source = OnDemandSource(task, rows, names, notes)
+    source.outline = replace(source.outline, details={**source.outline.details, "caveats": caveats})
+    return source
 
 
 class TensorSource:

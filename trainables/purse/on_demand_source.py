@@ -11,7 +11,8 @@ from torch import Tensor
 from trainables.config.task import Task
 from trainables.datasets.digest import hash_of
 from trainables.datasets.factory import Given, single_precision
-from trainables.gradients.independence import seeded
+from trainables.errors import UserError
+from trainables.gradients.independence import OWN_GENERATOR, seeded
 from trainables.purse.features import featurised, suited, unread_rows
 from trainables.purse.quiet import quiet
 from trainables.purse.row_labels import RowLabels, coded
@@ -39,9 +40,11 @@ class OnDemandSource:
         self._features, self._rows, self._names = task.features, rows, names
         with quiet():
             looks = [self._look(index) for index in range(len(rows))]
-            # A dataset with a generator of its own has no one content, so its forms and labels stand for it.
-            repeats = all(self._look(index) == look for index, look in enumerate(looks))
-        self.fingerprint = hash_of(look if repeats else look[:2] for look in looks)
+            changes = [(look, again) for i, look in enumerate(looks) if (again := self._look(i)) != look]
+        # A fault of the code, under which no ε holds, so it may stop the fit. A failed read is not one.
+        if sum(bool(look.content and again.content) for look, again in changes) > 1:
+            raise UserError(f"Cannot fit {task.dataset.title}. {OWN_GENERATOR}")
+        self.fingerprint = hash_of(look[:2] if changes else look for look in looks)
         self._forms, self._form_codes = coded([look.form for look in looks])
         read = np.array([bool(look.form) for look in looks], dtype=bool)
         self._labels = RowLabels(*coded([look.label for look in looks]), read)
@@ -75,7 +78,7 @@ class OnDemandSource:
             with seeded(_CPU):
                 inputs, target = _fetch(self._rows, index)
                 if self._features and not torch.equal(inputs, _fetch(self._rows, index)[0]):
-                    return Look()
+                    return Look(content=hash_of([inputs]))
             if not suited(self._features, inputs)[0]:
                 return Look()
             return Look(form_of_rows(inputs), self._label(target.item()), hash_of([inputs]))

@@ -86,7 +86,8 @@ class Purse:
         mechanism = releases.thresholded(len(readings), price)
 
         def passing(reading: Reading) -> dict[str, int]:
-            texts, counts = _text_counts(self._source, reading)
+            count = _owner_counts if reading.get("once_each") else _text_counts
+            texts, counts = count(self._source, reading)
             # Before rounding, which could lift a count over the threshold.
             counts = counts + _normal(len(counts)) * mechanism["noise"]
             passed = np.flatnonzero(counts > mechanism["threshold"])
@@ -150,3 +151,29 @@ def _text_counts(source: Source, reading: Reading) -> tuple[list[str], np.ndarra
         if count:
             found[text] = found.get(text, 0) + count
     return list(found), np.array(list(found.values()), dtype=np.float64)
+
+
+def _owner_counts(source: Source, reading: Reading) -> tuple[list[str], np.ndarray]:
+    """The same where a row is the unit, but rows that share a text and an id count once.
+
+    A row still adds at most 1 to one count, and a text that it alone has counts 1. So it is for each column
+    of ids, and hence for the least of their counts, and the price is that of counting rows.
+    """
+    assert source.people is None
+    texts, rows = _merged(*source.texts(reading))
+    counts = np.bincount(rows, minlength=len(texts))
+    for name in source.outline.details["owners"]:
+        ids, owner = _merged(*source.texts({"as": "owner", "column": name}))
+        if "" in ids:  # each row with no id is someone else's
+            owner = np.where(owner == ids.index(""), len(ids) + np.arange(len(owner)), owner)
+        once_each = np.unique(owner * len(texts) + rows) % len(texts)
+        counts = np.minimum(counts, np.bincount(once_each, minlength=len(texts)))
+    present = np.flatnonzero(counts)
+    return [texts[each] for each in present], counts[present].astype(np.float64)
+
+
+def _merged(texts: list[str], codes: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Each text once, and each row's position among those."""
+    positions: dict[str, int] = {}
+    merged = np.array([positions.setdefault(text, len(positions)) for text in texts], dtype=np.int64)
+    return list(positions), merged[codes]

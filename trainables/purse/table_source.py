@@ -11,9 +11,9 @@ from trainables.config.task import DatasetSpec
 from trainables.datasets.tables.by_line import read_by_line
 from trainables.datasets.tables.cells import distinct, is_missing, is_text
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser
-from trainables.datasets.tables.identifiers import is_identifier_name
+from trainables.datasets.tables.identifiers import are_emails, is_identifying_name
 from trainables.datasets.tables.layout import Layout
-from trainables.datasets.tables.people import declared_people
+from trainables.datasets.tables.people import declared_people, owner_columns, owners
 from trainables.datasets.tables.reader import KEYS
 from trainables.datasets.tables.sheet import Sheet, is_parquet, read_parquet
 from trainables.errors import UserError
@@ -50,6 +50,8 @@ class TableSource:
             return lines(len(self._sheet), self._unread)
         if reading["as"] == "kind":
             return self._kinds(reading["column"])
+        if reading["as"] == "owner":
+            return owners(self._sheet, reading["column"], self._markers)
         is_label = reading["as"] == "label"
         texts, codes = distinct(self._sheet.column(reading.get("column") or str(self.outline.label)))
         real = Vocabulary((is_label and self.outline.classes) or ())  # a class may be called NA
@@ -76,6 +78,7 @@ class TableSource:
         maybe = (kinds == "text") & pc.match_substring_regex(cells, r"\d{4}").to_numpy()
         dated = cells.filter(pa.array(maybe))
         kinds[maybe] = _kinds_as("date", *Parser(name, "date", self._markers).both_for_each(dated))
+        kinds[are_emails(cells)] = "email"
         return kinds.tolist(), codes
 
 
@@ -97,20 +100,27 @@ def _outline(sheet: Sheet, spec: DatasetSpec) -> Outline:
         raise UserError(f"dataset.columns declares {clash[0]!r}, which is not an input. Remove one.")
     for name in (label, *columns, *([sheet.name(spec.person)] if spec.person else [])):
         _check_type(sheet.title, name, sheet.cells[name].type)
+    known = [] if spec.person else [n for n in owner_columns(sheet, spec) if _is_plain(sheet.cells[n].type)]
+    likely = [name for name in sheet.cells if is_identifying_name(name) and name not in (label, *known)]
     details = {
         "declared": declared,
-        "identifiers": [name for name in columns if is_identifier_name(name)],
-        "named_like_people": [name for name in sheet.cells if is_identifier_name(name) and name != label],
+        "owners": known,
+        "identifiers": [name for name in columns if is_identifying_name(name)],
+        "named_like_people": known + likely,
         "delimiter": sheet.delimiter,
         "header_guessed": bool(sheet.delimiter and not spec.header_line and not spec.column_names),
     }
     return Outline("table", spec.classes, label, columns, details)
 
 
-def _check_type(title: str, name: str, kind: pa.DataType) -> None:
+def _is_plain(kind: pa.DataType) -> bool:
     """By the type alone. Whether bytes are text would depend on each row."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    if pa.types.is_nested(kind) or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType):
+    return not (pa.types.is_nested(kind) or "binary" in str(kind) or isinstance(kind, pa.BaseExtensionType))
+
+
+def _check_type(title: str, name: str, kind: pa.DataType) -> None:
+    if not _is_plain(kind):
         raise UserError(
             f"In {title}, the column {name!r} holds {kind}, not numbers, text or dates. Add it to "
             "dataset.ignore, or convert it."

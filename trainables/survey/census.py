@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from trainables.errors import UserError
 from trainables.spelling import fold, in_order, listed
-from trainables.survey.questions import Answers, Effort, counted, naming_price
+from trainables.survey.questions import Answers, Effort, Outline, by_owner, counted, naming_price
 
 # Shares of μ². A second look is taken only if the first was too noisy for so few units.
 COUNT_SHARES = (0.002, 0.02)
@@ -51,9 +51,17 @@ def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> t
     else:
         for effort in LABEL_EFFORTS:
             price = naming_price(purse.budget, 1, effort, n)
-            sizes = _merged(purse.common("the labels", [{"as": "label"}], price)[0])
+            reading = by_owner(purse.outline, {"as": "label"})
+            sizes, noise = _merged(purse.common("the labels", [reading], price)[0]), 1 / price.mu
             absent = sizes.pop("", 0)
-            lacking = _lacking(sizes, n, n_noise, 1 / price.mu)
+            if "once_each" in reading and len(sizes) >= 2 and _lacking(sizes, n, n_noise, noise):
+                # Those were counts of people, who may have several rows each.
+                histogram = {"as": "label", "among": [*sizes, ""]}
+                ((*counts, absent),), noise = counted(
+                    purse, "the size of each class", [histogram], CLASS_SIZES, n
+                )
+                sizes = dict(zip(sizes, counts, strict=True))
+            lacking = _lacking(sizes, n, n_noise, noise)
             if len(sizes) >= 2 and lacking - absent <= MOST_UNLABELLED * n:
                 break
         if len(sizes) < 2 or lacking - absent > n / 2:
@@ -61,7 +69,7 @@ def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> t
             raise UserError(
                 f"The noisy counts show {found} to be common enough to name. If the labels are no secret, "
                 "list them, as in --set 'dataset.classes=[yes, no]'. If the label is a measurement or an "
-                "identifier, choose another."
+                f"identifier, choose another.{owners_note(purse.outline)}"
             )
     if lacking > 0.9 * n:
         raise UserError(f"Hardly any row has one of the labels {listed(sizes)}. Check dataset.classes.")
@@ -71,6 +79,12 @@ def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> t
             f"{listed(sizes)}. To keep a rare label, list them all in dataset.classes."
         )
     return sizes, n - lacking
+
+
+def owners_note(outline: Outline) -> str:
+    """Why a value that many rows have may not be common."""
+    names = outline.details.get("owners")
+    return f" Rows that share a value of {listed(names)} count as one." if names else ""
 
 
 def _lacking(sizes: Mapping[str, int], n: int, n_noise: float, noise: float) -> int:

@@ -18,6 +18,7 @@ KINDS = (
     *("missing", "text"),
     *("number", "number point", "number comma", "number either"),
     *("date", "date day-first", "date month-first", "date either"),
+    "email",
 )
 
 
@@ -53,6 +54,11 @@ def find_types(
             name: Counter(dict(zip(KINDS, a, strict=True))) for name, a in zip(asked, answers, strict=True)
         }
     types = {name: types.get(name) or _type(counts[name], noise) for name in outline.columns}
+    if emails := [name for name in asked if types[name] == "identifier"]:
+        notes.append(
+            f"{listed(emails)} holds email addresses, and is left out. To use it, declare its type in "
+            f"dataset.columns.{_person_advice(spec)}"
+        )
     conventions: dict[str, str | None] = {}
     for kind, given in chosen.items():
         names = [name for name in types if types[name] == kind]
@@ -68,7 +74,14 @@ def _type(counts: Counter[str], noise: float) -> str:
     for kind, count in counts.items():
         if kind != "missing" and count > 2 * noise:
             sums[kind.split()[0]] += count
-    return sums.most_common(1)[0][0].replace("text", "category")
+    kind = sums.most_common(1)[0][0]
+    return {"text": "category", "email": "identifier"}.get(kind, kind)
+
+
+def _person_advice(spec: DatasetSpec) -> str:
+    if spec.person:
+        return ""
+    return " If it says whose a row is, and someone can have several, give it as --person."
 
 
 def _conventions(

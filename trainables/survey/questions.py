@@ -69,6 +69,11 @@ def counted(
     return purse.counts(what, histograms, math.sqrt(len(histograms)) / noise), noise
 
 
+def by_owner(outline: Outline, reading: Reading) -> Reading:
+    """A reading for `common`. Where a column says whose each row is, one person's rows count once."""
+    return reading | {"once_each": True} if outline.details.get("owners") else reading
+
+
 def naming_price(budget: Price, histograms: int, effort: Effort, n: float) -> Price:
     mu = math.sqrt(histograms) / effort.noise(budget, histograms, n)
     return Price(mu, min(_NAMING_DELTA * budget.delta, _ANY_SLIP / n))

@@ -7,10 +7,10 @@ from trainables.accounting.releases import thresholded
 from trainables.config.task import ColumnSpec, DatasetSpec
 from trainables.errors import UserError
 from trainables.spelling import fold, listed
-from trainables.survey.census import merged_spellings
+from trainables.survey.census import merged_spellings, owners_note
 from trainables.survey.column_types import ColumnType, find_types
 from trainables.survey.findings import Encoding
-from trainables.survey.questions import Answers, Effort, naming_price
+from trainables.survey.questions import Answers, Effort, by_owner, naming_price
 from trainables.survey.scales import Sketch, sketch
 
 CATEGORIES = Effort(usual=0.02, most=0.02, rough=0, fine=1 / 5000)
@@ -58,7 +58,8 @@ def _categories(
     threshold = thresholded(len(names), price)["threshold"]
     found: list[dict[str, int]] = [{} for _ in names]
     if threshold < n / 3:  # or hardly any value could pass
-        found = purse.common("the categories", [{"as": "text", "column": name} for name in names], price)
+        readings = [by_owner(purse.outline, {"as": "text", "column": name}) for name in names]
+        found = purse.common("the categories", readings, price)
     varied = []
     for name, counts in zip(names, found, strict=True):
         if not counts and threshold < n / 50 and name not in declared:
@@ -69,7 +70,7 @@ def _categories(
     if varied:
         notes.append(
             f"No value is common in {listed(varied)}, as in an identifier or free text, so that is left out. "
-            "To use it, declare it a category in dataset.columns."
+            f"To use it, declare it a category in dataset.columns.{owners_note(purse.outline)}"
         )
     return encoded
 

@@ -18,8 +18,9 @@ from trainables.config.run import RunConfig
 from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import Gradients
+from trainables.gradients.independence import OWN_GENERATOR, has_own_generator
 from trainables.gradients.state import ModelChanged, Snapshot
-from trainables.rows import Rows, TensorRows, as_rows
+from trainables.rows import DatasetRows, Rows, TensorRows, as_rows
 from trainables.training import generators
 from trainables.training.history import History
 from trainables.training.mechanism import Mechanism
@@ -81,6 +82,7 @@ class PrivateTrainer:
         self._history = History(plan.steps_per_epoch)
         self._affordable = 0  # the budget is known to last until the weights have taken this many steps
         self._model_draws = False
+        self._checked_dataset: int | None = None  # its id
         self._sealed: Snapshot | None = None
         self._refusal: str | None = None
 
@@ -132,6 +134,10 @@ class PrivateTrainer:
                 f"The dataset has {len(rows):,} rows, but ε is accounted for n = {plan.n:,}. "
                 f"Make the trainer with n={len(rows)}."
             )
+        if self._config.private and isinstance(rows, DatasetRows) and id(dataset) != self._checked_dataset:
+            self._checked_dataset = id(dataset)
+            if has_own_generator(rows):
+                warnings.warn(OWN_GENERATOR, stacklevel=2)
         return self._epoch(rows)
 
     def _epoch(self, rows: Rows) -> float:

@@ -17,10 +17,15 @@ def results(
 ) -> None:
     """Print a row for every epoch of every trial."""
     from tuner.cli.text import print_rows
+    from tuner.formatting import printable
     from tuner.results.records import Records
 
     records = Records(folder.expanduser())
-    print_rows(records, records.repeats if repeats else records.results, json_out=json, csv_out=csv)
+    rows = records.with_warnings(records.repeats if repeats else records.results)
+    print_rows(records, rows, json_out=json, csv_out=csv)
+    if not json and not csv:
+        for warning in records.warnings:
+            print(f"Warning: {printable(warning)}")
 
 
 def front(

@@ -8,7 +8,7 @@ from typing import Any
 from trainables.accounting.accountant import epsilons, sensitivity_bins
 from trainables.accounting.plan import Plan
 from trainables.config.run import LONG_SEED, RunConfig
-from trainables.config.task import BY_POSITION, Task
+from trainables.config.task import BY_POSITION, FACTORY_DRAWS, Task
 from tuner.formatting import counted, delta_warnings, epsilon_text, printable
 from tuner.privacy.sweep_cost import EXACT_SCORES, Cost
 
@@ -174,6 +174,8 @@ def split_terms(config: RunConfig, caveats: Sequence[str]) -> list[str]:
     spec = config.dataset
     if spec.person:
         return [_BY_PERSON]
+    if FACTORY_DRAWS in caveats:
+        return [_BY_POSITION]
     if spec.split_rows is not None:
         return [_BY_HASH]
     if spec.split_key is not None:

@@ -145,11 +145,16 @@ class Cost(BaseModel):
         return self.model_dump(mode="json", include=figures) | {"conditions": self.conditions}
 
 
+def caveats_of(manifest: Manifest) -> tuple[str, ...]:
+    """What weakens every ε on a sweep's rows."""
+    return (*manifest.facts.caveats, *delta_warnings(manifest.sweep.delta, manifest.facts.n))
+
+
 def cost_of(manifest: Manifest, history: History) -> Cost:
     from trainables.accounting.composition import Span, composed  # SciPy is slow to import
 
     sweep, trials = manifest.sweep, history.trials.values()
-    caveats = (*manifest.facts.caveats, *delta_warnings(sweep.delta, manifest.facts.n))
+    caveats = caveats_of(manifest)
     if sweep.search == "private":
         # The ε of the released row or, while there is none, the budget.
         spent = history.trials[0].rows[0].epsilon if history.trials else sweep.window[1]

@@ -87,6 +87,15 @@ class Records:
     def cost(self) -> sweep_cost.Cost:
         return sweep_cost.cost_of(self.manifest, self.history)
 
+    @property
+    def warnings(self) -> list[str]:
+        """What weakens every ε on these rows."""
+        return list(sweep_cost.caveats_of(self.manifest))
+
+    def with_warnings(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A copy of a table of ε, with a column `warnings` if there are any."""
+        return rows.assign(warnings=" ".join(self.warnings)) if self.warnings else rows.copy()
+
     def offer(self, epsilon: float) -> pd.Series:
         """The point that `export` gives for a budget."""
         if not epsilon > 0:

@@ -48,6 +48,7 @@ def _summary(records: Records) -> dict[str, Any]:
         "updated": None if records.budgeted else history.updated or None,
         "search": sweep.search,
         "total_epsilon": sweep.window[1] if records.budgeted else None,
+        "warnings": records.warnings,
     }
 
 
@@ -62,7 +63,8 @@ def results(request: Request) -> Response:
     offset, limit = queries.whole(request, "offset"), queries.whole(request, "limit")
     with queries.sweep(request).current() as records:
         rows = records.repeats if repeats else records.results
-    response = _table(request, rows.iloc[offset:].iloc[:limit])
+        page = records.with_warnings(rows.iloc[offset:].iloc[:limit])
+    response = _table(request, page)
     response.headers["X-Total-Count"] = str(len(rows))
     return response
 

@@ -78,6 +78,27 @@ def test_a_factory_that_shuffles_or_seeds_is_cut_off_from_the_runs_generator(fac
     assert len(fingerprints) == 1
 
 
+OWN_DRAWS = """
+class Own(Dataset):
+    def __init__(self, chance): self.chance, self.rng = chance, np.random.default_rng(0)
+    def __len__(self): return 100
+    def __getitem__(self, i): return X[i] + (self.rng.random() < self.chance), Y[i]
+"""
+
+
+@pytest.mark.parametrize("body", ["Own(0.5)", "Own(0.03)", "dict(train=Own(0.5), val=(X, Y), test=(X, Y))"])
+def test_a_dataset_with_a_generator_of_its_own_is_refused(factory, body):
+    reference = factory(f"{body}\n{OWN_DRAWS}")
+    with pytest.raises(UserError, match=r"Cannot use the train set .* global generator"):
+        load(Task(dataset={"factory": reference, "min_count": 5}))
+    assert "ε does not hold" in load(Task(dataset=reference)).caveats[-1]  # format 1
+
+
+def test_a_generator_that_is_seeded_from_a_global_one_is_accepted(factory):
+    code = OWN_DRAWS.replace("self.rng.random()", "np.random.default_rng(np.random.randint(2**62)).random()")
+    assert len(load(Task(dataset={"factory": factory(f"Own(0.5)\n{code}"), "min_count": 1})).train) == 81
+
+
 @pytest.mark.parametrize(
     ("body", "message"),
     [

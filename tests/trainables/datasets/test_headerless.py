@@ -80,6 +80,42 @@ def test_real_headers_are_read(tmp_path, header, kinds):
     assert [column["name"] for column in data.summary["columns"]] == header.strip(",").split(",")
 
 
+@pytest.mark.parametrize(
+    ("first", "kinds"),
+    [
+        ("unknown,yew,fell", "number tree word"),
+        ("yew,peat,fell", "tree soil word"),
+        ("Ann Lee,fell", "name word"),
+        ("12,refused,yew,fell", "number number tree word"),
+        ("NA,high,low,fell", "number number number word"),
+        ("50,yew,burn", "number tree word"),
+        ("50,18.1,burn", "number number word"),
+        ("50,#DIV/0!,elm,burn", "number number tree word"),
+        ("Ann Lee,elm,burn", "name tree word"),
+        ("ann@example.org,yew,burn", "name tree word"),
+    ],
+)
+def test_format_2_refuses_an_unusual_first_row_too(tmp_path, first, kinds):
+    with pytest.raises(UserError, match="line 1 looks like data"):
+        read(write(tmp_path / "trees.csv", first, kinds), first.split(",")[-1], min_count=5)
+
+
+@pytest.mark.parametrize(
+    ("header", "kinds"),
+    [
+        ("0,1,2", "count count digit"),
+        ("0,1,2,outcome", "count count count word"),
+        ("tree,2019,2020,outcome", "tree sales sales word"),
+        ("height,age,fell", "number number word"),
+        ("height,elm,outcome", "number tree word"),
+        ("note,tree,outcome", "name tree word"),
+    ],
+)
+def test_format_2_reads_real_headers(tmp_path, header, kinds):
+    data = read(write(tmp_path / "trees.csv", header, kinds), header.split(",")[-1], min_count=1)
+    assert [column["name"] for column in data.summary["columns"]] == header.split(",")
+
+
 def test_both_ways_out_that_the_message_names_work(tmp_path):
     path = write(tmp_path / "trees.csv", "elm,sand,fell", "tree soil word")
     as_header = read(path, "fell", header_line=1)

@@ -11,7 +11,7 @@ from PIL import Image
 from trainables import datasets
 from trainables.config.task import Task
 from trainables.datasets.matching import match
-from trainables.datasets.overlap import CAVEAT, Overlap, find_overlap, shares_rows
+from trainables.datasets.overlap import CAVEAT, IDENTIFIER_CAVEAT, Overlap, find_overlap, shares_rows
 from trainables.datasets.row_hashes import mix
 
 
@@ -95,6 +95,59 @@ def test_a_table_of_few_distinct_rows_is_a_copy_only_of_itself():
     assert in_tables(rows, rows.sample(frac=1, random_state=0)).copy
 
 
+def coarse(n, seed=0, **columns):
+    """The model sees six kinds of row, so nearly every row matches another by chance."""
+    return people(n, seed)[["town", "y"]].assign(**columns)
+
+
+TELLING = {
+    "identifier": (lambda seed: {"id": people(1000, seed)["id"]}, []),
+    "row number": (lambda seed: {"id": np.arange(1000) + 1000 * seed}, []),
+    "ignored measurement": (lambda seed: {"pulse": people(1000, seed)["pulse"]}, ["pulse"]),
+    "unnamed index": (lambda seed: {"": np.arange(1000) + 1000 * seed}, []),
+}
+
+
+@pytest.mark.parametrize("column", TELLING)
+def test_lines_of_a_coarse_table_are_known_by_the_cells_that_the_model_never_gets(column):
+    make, ignore = TELLING[column]
+    rows, others = (coarse(1000, seed, **make(seed)).iloc[:, ::-1] for seed in (0, 1))
+    keys = {"ignore": ignore, "test_size": 0, "min_count": 5}
+    assert in_tables(rows, others[:100], **keys) == Overlap()
+    part = in_tables(rows, pd.concat([rows[500:530], others[:70]]), **keys)
+    assert part.copy is None
+    assert ", 30 matched" in part.partial["validation"]
+    for lines in (rows[:100], rows.sample(100, random_state=0)):
+        assert in_tables(rows, lines, **keys).copy
+    assert shares_rows(Task(dataset={"path": "train.csv", "label": "y", **keys}), Path("held.csv"))
+
+
+def test_files_that_each_number_their_own_rows_share_nothing():
+    rows, others = coarse(1000, id=range(1000)), coarse(200, 1, id=range(200))
+    for held_out in (others, others.sample(frac=1, random_state=0)):
+        assert in_tables(rows, held_out, min_count=5) == Overlap()
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("patient_id", {}),
+        ("patient_id", {"ignore": "patient_id"}),
+        ("ref", {}),
+        ("ref", {"columns": {"ref": "identifier"}}),
+    ],
+)
+def test_an_id_in_both_files_is_reported_though_its_rows_differ(name, keys):
+    rows, later = people(300), people(100, 1)
+    later.loc[:6, "id"] = rows["id"][:7]
+    rows, later = (table.rename(columns={"id": name}) for table in (rows, later))
+    overlap = in_tables(rows, later, test_size=0, min_count=5, **keys)
+    assert (overlap.copy, overlap.partial) == (None, {})
+    data = overlap.noted(datasets.load(Task(dataset={"path": "train.csv", "label": "y"})))
+    assert f"{name!r} among the validation rows in held.csv, 7 also occur" in data.warnings[-1]
+    assert data.caveats[-1] == IDENTIFIER_CAVEAT
+
+
 @pytest.mark.parametrize("kinds", [12, 300, 3000, 10**5, 10**7])
 def test_chance_matches_raise_no_alarm_but_a_near_copy_does(kinds):
     rng = np.random.default_rng(kinds)
@@ -158,3 +211,52 @@ def test_factories(form):
     assert "in rows.py:build are the training rows" in copy.copy
     assert "20 matched" in part.partial["validation"]
     assert other == Overlap()
+
+
+AUGMENTED = """
+import torch
+from torch.utils.data import ConcatDataset, Dataset, Subset
+
+X = torch.arange(1200.0).view(200, 6).sin()
+
+class Noisy(Dataset):
+    def __init__(self, start=0, stop=200):
+        self.rows = range(start, stop)
+    def __len__(self):
+        return len(self.rows)
+    def __getitem__(self, index):
+        return X[self.rows[index]] + torch.randn(6), self.rows[index] % 2
+
+def build():
+    rows = Noisy()
+    part = lambda start, stop: Subset(rows, range(start, stop))
+    return {}
+"""
+
+
+@pytest.mark.parametrize(
+    ("sets", "outcome"),
+    [
+        ("dict(train=rows, val=rows, test=rows)", "copy"),
+        ("dict(train=rows, val=Noisy())", "copy"),
+        ("dict(train=ConcatDataset([part(0, 50), part(50, 200)]), val=part(20, 70))", "copy"),
+        ("dict(train=part(0, 120), val=part(100, 200))", "20 matched"),
+        ("dict(train=Noisy(0, 120), val=Noisy(100, 200))", "20 matched"),
+        ("dict(train=part(0, 100), val=part(100, 200))", None),
+    ],
+)
+def test_augmentation_does_not_hide_a_shared_row(sets, outcome):
+    Path("rows.py").write_text(AUGMENTED.format(sets))
+    unsplit = {} if "test=" in sets else {"test_size": 0}
+    overlap = found({"factory": f"{Path.cwd()}/rows.py:build", **unsplit})
+    assert bool(overlap.copy) == (outcome == "copy")
+    if outcome is None:
+        assert overlap == Overlap()
+    elif outcome != "copy":
+        assert outcome in overlap.partial["validation"]
+
+
+def test_one_dataset_in_two_sets_is_a_copy_even_if_no_two_readings_agree():
+    code = AUGMENTED.format("dict(train=rows, val=rows)").replace("randn(6)", "randn(6, generator=OWN)")
+    Path("rows.py").write_text(f"{code}\nOWN = torch.Generator()")
+    assert found({"factory": f"{Path.cwd()}/rows.py:build", "test_size": 0}).copy

@@ -120,6 +120,57 @@ def test_a_few_people_are_not_categories_but_a_few_sites_are(read):
     assert column(read(rows.drop(columns="patient_id"), ignore=["site_id"]), "x")["std"] == 8
 
 
+NAMES_OF_IDS = ["email", "participant_id", "patient_name", "Last Name", "clinic_patient_id", "respondent"]
+
+
+@pytest.mark.parametrize("n_people", [3, 8])
+@pytest.mark.parametrize("name", [*NAMES_OF_IDS, "wearer_id", "name", "customer", "contact"])
+def test_a_few_people_with_many_rows_each_are_not_saved(read, name, n_people):
+    domain = "@example.org" if name == "contact" else ""
+    rows = table(**{name: padded([], [f"zeb{i}{domain}" for i in range(n_people)])})
+    data = read(rows, classes=["no", "yes"], columns={"x": {"range": [0, 99]}})
+    assert "zeb" not in saved(data)
+    assert warned(data, f"{name!r} looks like an identifier")
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        *((name, {"ignore": [name]}) for name in [*NAMES_OF_IDS, "wearer_id", "contact"]),
+        ("who", {"columns": {"who": "identifier"}}),
+        ("patient_id", {"columns": {"patient_id": "category"}}),
+    ],
+)
+def test_what_one_of_a_few_people_repeats_is_not_saved(read, name, keys):
+    ids = np.repeat([f"zeb{i}{'@example.org' * (name == 'contact')}" for i in range(10)], 6)
+    data = read(table(**{name: ids}, c=padded(["kuru"] * 6, ["flu"])), **keys)
+    assert column(data)["categories"] == ["flu"]
+    assert "zeb" not in saved(data)
+    assert warned(data, f"{name!r} counts as one person")
+    assert "not per person" in data.caveats[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("email", ["yes", "no"]),
+        ("email_domain", ["a.org", "b.org"]),
+        ("admission_type_id", range(8)),
+        ("key", range(12)),
+        ("father", range(160, 190)),
+        ("address", np.arange(30) / 7),
+    ],
+)
+def test_columns_that_only_sound_like_people_are_kept(read, name, values):
+    data = read(table(**{name: padded([], list(values))}))
+    assert column(data, name)
+    assert (column(data, "x")["std"], data.caveats) == (8, ())
+
+
+def test_a_few_kinds_are_not_counted_as_people(read):
+    assert column(read(table(sensor_id=padded([], ["a", "b", "c"]))), "x")["std"] == 8
+
+
 @pytest.mark.parametrize("rest", [[0], [7], [None], list(range(20))], ids=str)
 @pytest.mark.parametrize("count", [1, 2, 4])
 def test_a_few_extreme_values_leave_no_trace(read, read_arrays, rest, count):

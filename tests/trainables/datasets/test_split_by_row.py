@@ -11,7 +11,7 @@ from PIL import Image
 from search_spaces.document import Document
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
-from trainables.config.task import BY_POSITION
+from trainables.config.task import BY_POSITION, FACTORY_DRAWS
 from trainables.errors import UserError
 
 # Declared, so that a row's encoding shows which row it is.
@@ -131,6 +131,75 @@ def test_the_hashes_are_those_that_stored_sweeps_rely_on(tmp_path):
 def test_rows_that_differ_at_each_reading_are_split_by_position_with_a_caveat(tmp_path):
     dataset = source("lazy", range(100), tmp_path)
     dataset["args"]["noise"] = 1.0
+    assert load(dataset).caveats == (BY_POSITION,)
+
+
+def held_out_rows(dataset):
+    data = load(dataset)
+    return [[row for row in rows.positions.tolist() if row < 200] for rows in (data.val, data.test)]
+
+
+DAYS = list(pd.date_range("2024-01-01", periods=200))
+HOURS = [day + pd.Timedelta(hours=9) for day in DAYS]
+# A column, and one more value that makes pandas store or write all the others differently.
+RETYPED = {
+    "a gap among integers": (list(range(-100, 100)), None),
+    "a fraction among integers": (list(range(200)), 0.5),
+    "a fraction among large integers": ([10**12 + i for i in range(200)], 0.5),
+    "a time among dates": (DAYS, pd.Timestamp("2025-01-01 09:30")),
+    "a fraction of a second": (HOURS, pd.Timestamp("2025-01-01 09:30:00.25")),
+}
+SAVES = {
+    "csv": lambda frame, path: frame.to_csv(path, index=False),
+    "csv with commas": lambda frame, path: frame.to_csv(path, index=False, sep=";", decimal=","),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("save", SAVES)
+@pytest.mark.parametrize("change", RETYPED)
+def test_a_row_that_changes_a_columns_type_moves_no_other(change, save, tmp_path):
+    values, odd = RETYPED[change]
+    found = []
+    for column in (values, [*values, odd]):
+        frame = pd.DataFrame({"c": column, "x": 1, "y": np.resize(["a", "b"], len(column))})
+        SAVES[save](frame, tmp_path / "rows")
+        found.append(held_out_rows({"path": tmp_path / "rows", **TABLE, "ignore": "c"}))
+    assert found[0] == found[1]
+
+
+def test_the_type_of_an_array_of_labels_moves_no_row(tmp_path):
+    found = []
+    for kind in (int, float, np.float32, bool):
+        np.savez(tmp_path / "rows.npz", x=np.arange(200)[:, None], y=(np.arange(200) % 2).astype(kind))
+        found.append(held_out_rows({"path": tmp_path / "rows.npz", "min_count": 1}))
+    assert found == found[:1] * 4
+
+
+@pytest.mark.parametrize(
+    ("top", "inputs"),
+    [
+        ("", "X + torch.randn(200, 1)"),
+        ("", "X + torch.tensor(np.random.rand(200, 1))"),
+        ("", "X[random.sample(range(200), 200)]"),
+        ("X = X + torch.randn(200, 1)", "X"),
+        ("noisy = functools.cache(lambda: X + torch.randn(200, 1))", "noisy()"),
+    ],
+)
+def test_a_factory_that_draws_random_numbers_has_a_caveat_each_time(top, inputs, tmp_path):
+    (tmp_path / "make.py").write_text(
+        f"import functools, random, numpy as np, torch\nX = torch.arange(200.0)[:, None]\n{top}\n"
+        f"def make():\n    return {inputs}, torch.arange(200) % 2\n"
+    )
+    for _ in range(2):
+        data = load({"factory": f"{tmp_path}/make.py:make"})
+        assert data.caveats == (FACTORY_DRAWS,)
+        assert FACTORY_DRAWS in data.warnings
+
+
+def test_an_augmentation_of_one_row_is_noticed(tmp_path):
+    dataset = source("lazy", range(200), tmp_path)
+    (tmp_path / "make.py").write_text(FACTORY.replace("noise * torch", "(index == 7) * torch"))
     assert load(dataset).caveats == (BY_POSITION,)
 
 

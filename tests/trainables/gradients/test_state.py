@@ -113,6 +113,55 @@ def test_a_plain_attribute_carries_nothing_to_the_next_row(carrier):
     assert not torch.as_tensor(read(model.kept)).any()
 
 
+LARGE = {
+    "tensor": (lambda: torch.zeros(70_000), lambda kept: kept),
+    "tensor's data": (lambda: torch.zeros(70_000), lambda kept: kept.data),
+    "array": (lambda: np.zeros(70_000), lambda kept: kept),
+    "list": (lambda: [0] * 70_000, lambda kept: kept),
+    "tensor in a long list": (lambda: [torch.zeros(1) for _ in range(300)], lambda kept: kept[7]),
+    "list in a long dict": (lambda: {key: [0] for key in range(300)}, lambda kept: kept[7]),
+}
+
+
+@pytest.mark.parametrize("kind", LARGE)
+def test_an_attribute_too_large_to_put_back_after_each_row_may_not_change(kind):
+    make, part = LARGE[kind]
+    model = Spy(lambda m, x: part(m.kept).__setitem__(0, 1))
+    model.kept = make()
+    inputs, targets = batch()
+    clipped_sum(model, inputs[3:], targets[3:])
+    with pytest.raises(UserError, match="changes its `kept`"):
+        clipped_sum(model, inputs, targets)
+    assert part(model.kept)[0] == 0
+
+
+def test_a_write_to_a_large_attribute_that_a_later_row_undoes_is_refused():
+    model = Spy(lambda m, x: m.kept.add_(1), lambda m, x: m.kept[0] and m.kept.zero_())
+    model.kept = torch.zeros(70_000)
+    with pytest.raises(UserError, match="`kept`"):
+        clipped_sum(model, *batch())
+
+
+REGISTRATIONS = {
+    "unsaved buffer": lambda m, x: m.register_buffer("note", m.note, persistent=False),
+    "saved buffer": lambda m, x: m.register_buffer("unsaved", m.unsaved),
+    "saving hook": lambda m, x: m.register_state_dict_post_hook(lambda m, state, *_: state.update(row=x)),
+    "forward hook": lambda m, x: m.register_forward_pre_hook(lambda m, inputs: -inputs[0]),
+    "gradient hook": lambda m, x: m.dense.weight.register_hook(torch.neg),
+}
+
+
+@pytest.mark.parametrize("registration", REGISTRATIONS)
+def test_what_a_row_registers_reaches_neither_the_next_row_nor_the_saved_model(registration):
+    model = Spy(REGISTRATIONS[registration])
+    model.register_buffer("unsaved", torch.zeros(1), persistent=False)
+    before, (inputs, targets) = contents(model), batch()
+    later = clipped_sum(model, inputs[3:], targets[3:])["dense.weight"]
+    whole, start = (clipped_sum(model, inputs[:end], targets[:end])["dense.weight"] for end in (6, 3))
+    torch.testing.assert_close(whole - start, later)
+    assert contents(model) == before
+
+
 def test_extra_state_is_watched_wherever_it_is_kept():
     kept = {"row": [0.0]}
 

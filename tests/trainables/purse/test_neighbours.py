@@ -98,6 +98,31 @@ def test_one_units_value_is_named_no_more_often_than_its_delta(neighbours):
     assert 15 < named <= stats.binom.isf(1e-3, 400, 0.1)
 
 
+def test_counting_each_id_once_leaves_a_row_at_most_1_in_one_count(tmp_path, monkeypatch):
+    monkeypatch.setattr("trainables.purse.purse._normal", np.zeros)
+    monkeypatch.setattr(releases, "thresholded", lambda *_: {"noise": 0, "threshold": 0})
+    rng = np.random.default_rng(0)
+    choices = (["p", "q", "r", "s", ""], ["a@example.org", "b@example.org", "no"], ["u", " u", "v", "w"])
+    rows = [[str(rng.choice(each)) for each in choices] for _ in range(25)]
+
+    def counts(rows):
+        lines = ["patient_id,email,kind,label", *(",".join([*row, "a"]) for row in rows)]
+        (tmp_path / "t.csv").write_text("\n".join(lines))
+        recipe = Recipe(dataset={"path": tmp_path / "t.csv", "label": "label"}, method="dpsgd", sigma=1)
+        reading = {"as": "text", "column": "kind", "once_each": True}
+        return answers(recipe, lambda purse: purse.common("", [reading], Price(1, 0.01))[0], 1)[0]
+
+    def people(kind, position, nobody):
+        ids = [row[position] for row in rows if row[2].strip() == kind]
+        return len(set(ids) - {nobody}) + ids.count(nobody)
+
+    whole = counts(rows)
+    assert whole == {kind: min(people(kind, 0, ""), people(kind, 1, "no")) for kind in "uvw"}
+    for row in range(len(rows)):
+        less = counts(rows[:row] + rows[row + 1 :])
+        assert sum(abs(count - less.get(kind, 0)) for kind, count in whole.items()) <= 1
+
+
 def runs(recipe, mu, times, held_out=0.0):
     """Full-batch runs of one step, in which the odd unit alone moves the weights of x."""
     x = {"type": "number", "name": "x", "mean": 0, "std": 1e-3, "low": 0, "high": 1, "fill": 0, "flag": False}

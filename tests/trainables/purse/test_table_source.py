@@ -109,9 +109,21 @@ def test_a_persons_broken_lines_are_not_counted(tmp_path):
     assert source.texts({"as": "line"})[1].tolist() == [0] * len(source.people)
 
 
-def test_a_row_of_numbers_is_no_header(tmp_path):
+@pytest.mark.parametrize(
+    "first", [b"5.1,3.5,1.4", b"50,elm,sand", b"Ann,2023-01-05,elm", b"a@example.org,b,c"]
+)
+def test_a_row_of_values_is_no_header(tmp_path, first):
     with pytest.raises(UserError, match="column_names"):
-        opened(tmp_path / "t.csv", b"5.1,3.5,1.4,label\n4.9,3,1.4,other")
+        opened(tmp_path / "t.csv", first + b",label\n4.9,3,1.4,other")
+
+
+def test_years_may_be_names(tmp_path):
+    assert opened(tmp_path / "t.csv", b"town,2019,2020,label").outline.columns == ("town", "2019", "2020")
+
+
+def test_a_quote_in_the_header_swallows_no_row(tmp_path):
+    with pytest.raises(UserError, match="joins the header"):
+        opened(tmp_path / "t.csv", b'label,x,"note\nyes,1,a\nno,2,b"\nno,3,c')
 
 
 def test_parquet_is_judged_by_its_types_alone(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from starlette.testclient import TestClient
 
 import tuner
 from search_spaces.sources import open_sweep
@@ -14,6 +15,8 @@ from search_spaces.sweep_file import SweepFile
 from trainables.errors import UserError
 from tuner.results.records import Records
 from tuner.runners.tune.controller import Controller
+from tuner.server.access import Access
+from tuner.server.app import application
 from tuner.storage import secret_seed
 
 SPACE = {"method": "dpsgd", "sigma": 2, "B": 128, "lr": [0.1, 0.3, 1]}
@@ -151,6 +154,23 @@ def test_repeated_identifiers_stand_beside_every_epsilon(sweep, sweep_without_ra
     assert all("not per person" in " ".join(each["warnings"]) for each in found)
     assert "not per person" in done.front()["composed_note"][0]
     assert "not per person" in (done.folder / "dashboard.html").read_text("utf-8")
+    assert "not per person" in done.results["warnings"][0]
+    client = TestClient(application(done.folder, Access.on("127.0.0.1", None)), base_url="http://localhost")
+    answers = [call("results", done.folder, *form) for form in ([], ["--json"], ["--csv"])]
+    routes = ("sweeps", "results?sweep=.", "results?sweep=.&format=csv", "front?sweep=.")
+    answers += [client.get(f"/api/v1/{route}").text for route in routes]
+    assert all("not per person" in answer for answer in answers)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_factory_that_draws_is_not_promised_a_split_by_row(sweep, sweep_without_ray, call, tmp_path):
+    (tmp_path / "rows.py").write_text(
+        "import torch\ndef make():\n    return torch.randn(600, 2), torch.arange(600) % 2\n"
+    )
+    folder = sweep_without_ray(sweep | {"dataset": f"{tmp_path}/rows.py:make"}, tmp_path / "sweep").folder
+    found, text = statements(call, folder)
+    assert all("draws random numbers" in " ".join(each["warnings"]) for each in found)
+    assert "that row alone" not in " ".join(text.split())
 
 
 def test_a_long_given_seed_leaves_dropout_guessable_and_says_so(sweep, sweep_without_ray, call, tmp_path):

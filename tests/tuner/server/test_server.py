@@ -99,6 +99,9 @@ def test_sweeps_are_listed_and_a_damaged_one_hides_no_other(client, root):
         "delta": 1e-5,
         "methods": ["dpsgd", "d2p"],
         "trials": 4,
+        "search": "random",
+        "total_epsilon": None,
+        "warnings": [],
         "error": None,
     }
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from trainables.config.task import DatasetSpec
-from trainables.datasets.tables.delimited import SEARCHED_LINES, Header, find_header
+from trainables.datasets.tables.delimited import SEARCHED_LINES, Header, find_header, swallowed_by_header
 from trainables.datasets.tables.headerless import has_values
 from trainables.datasets.tables.sheet import Sheet, check_names
 from trainables.datasets.tables.text import read_lines
@@ -61,6 +61,8 @@ def _header(path: Path, lines: list[bytes], spec: DatasetSpec) -> Header:
         return Header(tuple(map(tidy, spec.column_names)), spec.delimiter or usual, 0, 0)
     top = b"".join(lines[: (spec.header_line or 0) + SEARCHED_LINES])
     header = find_header(path.name, top, spec, [str(spec.label)], 2)
+    if fault := swallowed_by_header(path.name, header):
+        raise UserError(fault)
     if not spec.header_line and has_values(header.names):
         raise UserError(
             f"{path.name}, line {header.lines} looks like data and not a header. If the file has no header, "

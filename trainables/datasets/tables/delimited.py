@@ -5,6 +5,7 @@ import csv
 import functools
 import io
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from trainables.config.task import DatasetSpec
-from trainables.datasets.tables.cells import MISSING, may_contain
+from trainables.datasets.tables.cells import MISSING, distinct, may_contain
 from trainables.datasets.tables.headerless import looks_like_data
 from trainables.datasets.tables.sheet import Sheet, check_names, name_key, no_column
 from trainables.datasets.tables.text import Text, read_utf8
@@ -30,6 +31,7 @@ DELIMITERS = ",;\t|"
 SEARCHED_LINES = 100
 SEARCHED_BYTES = 2**22
 COMPARED_ROWS = 1000  # to tell a header from a row
+_LINE_BREAK = re.compile(r"[\r\n]")
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,17 @@ class Header:
     delimiter: str
     lines: int
     size: int
+    span: int = 1  # the lines that the names take up
 
     @property
     def filled(self) -> int:
         return sum(map(bool, self.names))
+
+    def has(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.names)
+
+    def position(self, name: str) -> int:
+        return [name_key(each) for each in self.names].index(name_key(name))
 
 
 @dataclass(frozen=True)
@@ -120,9 +129,10 @@ def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], mi
     check_names(path.name, header.names)
     body = Body(path.name, content, header)
     columns = _columns(body, spec)
-    if body.has_quotes and any(may_contain(cells, b"\n") or may_contain(cells, b"\r") for cells in columns):
-        for _ in body.records():  # This raises if a stray quote has swallowed rows.
-            pass
+    if fault := swallowed_by_header(path.name, header) or _swallowed_rows(body, columns, spec.label):
+        if spec.min_count:
+            raise UserError(fault)
+        warnings.append(fault)  # format 1 keeps the rows that it had, and new rows need no guarantee
 
     for position, (name, cells) in enumerate(zip(header.names, columns, strict=True), 1):
         if name or (blank := _blank(cells)).all():
@@ -139,7 +149,10 @@ def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], mi
     for cells in columns:
         if empty.any():
             empty[empty] = _blank(cells.filter(pa.array(empty)))
-    return Sheet(path.name, named, body.locate, ~empty, header.delimiter, tuple(warnings))
+    row_names = None if header.names[0] else columns[0]
+    return Sheet(
+        path.name, named, body.locate, ~empty, header.delimiter, tuple(warnings), row_names=row_names
+    )
 
 
 def find_header(
@@ -187,13 +200,58 @@ def _check_is_header(title: str, content: Text, header: Header, spec: DatasetSpe
     with contextlib.suppress(UserError, UnicodeDecodeError):
         for _, _, fields in itertools.islice(start.records(), COMPARED_ROWS):
             rows.append(fields)
-    label = [name_key(name) for name in header.names].index(name_key(str(spec.label)))
-    if looks_like_data(header.names, rows, label, [fold(marker) for marker in spec.missing]):
+    markers = [fold(marker) for marker in spec.missing]
+    if looks_like_data(
+        header.names, rows, header.position(str(spec.label)), markers, strict=bool(spec.min_count)
+    ):
         raise UserError(
             f"{title}, line {header.lines} looks like data and not a header: {listed(header.names)}. If the "
             f"file has no header, name its {len(header.names):,} columns in dataset.column_names, and one of "
             f"them in dataset.label. If that line is the header, set dataset.header_line to {header.lines}."
         )
+
+
+def swallowed_by_header(title: str, header: Header) -> str | None:
+    """What to say if a stray quote has made rows part of a column's name."""
+    in_a_row = max(2, len(header.names) - 1)  # one may be a name's own comma
+    if header.span > 1 and any(name.count(header.delimiter) >= in_a_row for name in header.names):
+        return (
+            f"{title}, line {header.lines - header.span + 1:,}: a quotation mark joins the header to the "
+            "rows below it. Close the quote, or remove it."
+        )
+    return None
+
+
+def _swallowed_rows(body: Body, columns: list[pa.ChunkedArray], label: str | None) -> str | None:
+    """What to say if a stray quote has made rows into one cell. `records` raises if it closes mid-cell.
+
+    Prose has commas too, so a line counts as a row only if it also has a label in the label's place.
+    """
+    if not body.has_quotes or not any(may_contain(c, b"\n") or may_contain(c, b"\r") for c in columns):
+        return None
+    header, width = body.header, len(body.header.names)
+    spanning = [(line, text) for line, text, fields in body.records() if _LINE_BREAK.search("".join(fields))]
+    position = header.position(label) if label is not None and header.has(label) else None
+    labels = set() if position is None else set(map(fold, distinct(columns[position])[0])) - {""}
+
+    def is_row(line: str, *, is_first: bool) -> bool:
+        cells = line.replace('"', "").split(header.delimiter)
+        if len(cells) != width and not (is_first and len(cells) > width):  # its open cell may hold commas
+            return False
+        if position is None:
+            return width > 1
+        return fold(cells[position]) in labels or fold(cells[position - width]) in labels
+
+    for number, text in spanning:
+        lines = [line for line in _LINE_BREAK.split(text) if line.strip()]
+        rows = sum(is_row(line, is_first=index == 0) for index, line in enumerate(lines))
+        if rows >= 2 and 2 * rows > len(lines):
+            return (
+                f"{body.title}, line {number:,}: a quotation mark joins {len(lines):,} lines that look like "
+                "rows into one. Close the quote, or remove it. If they are one cell, save the table as "
+                "Parquet."
+            )
+    return None
 
 
 def _candidate_headers(lines: list[bytes], start: int, delimiter: str | None) -> Iterator[Header]:
@@ -206,7 +264,7 @@ def _candidate_headers(lines: list[bytes], start: int, delimiter: str | None) ->
         except csv.Error:
             continue
         end = start + reader.line_num
-        yield Header(tuple(map(tidy, names)), mark, end, sum(map(len, lines[:end])))
+        yield Header(tuple(map(tidy, names)), mark, end, sum(map(len, lines[:end])), reader.line_num)
 
 
 def _columns(body: Body, spec: DatasetSpec) -> list[pa.ChunkedArray]:

@@ -1,8 +1,10 @@
 """Notice a row of data that is about to be taken for a header, whose names are saved with the model.
 
 No one sign is enough: years and 0, 1, 2 are common names, and a column called spam may hold spam and ham.
+But an unusual row can look like any header of words, so from format 2 on a doubtful line is refused.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
@@ -13,10 +15,12 @@ import pyarrow as pa
 from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import NO_VALUE
 from trainables.datasets.tables.conventions import Parser
+from trainables.datasets.tables.identifiers import are_emails
 from trainables.spelling import fold
 
 COMPARED_COLUMNS = 50
 FIRST_YEAR, LAST_YEAR = 1800, 2100
+FEWEST_TITLES = 2  # to prove a header. A row may have one stray word among its numbers.
 SHORTEST_EVEN_SERIES = 3  # such as 10, 20, 30
 SHORTEST_RISING_SERIES = 8  # such as wavelengths. One row in 40,320 rises this far by chance.
 
@@ -32,9 +36,13 @@ class Sign(Enum):
 
 
 def looks_like_data(
-    names: Sequence[str], rows: Sequence[Sequence[str]], label: int, markers: Collection[str]
+    names: Sequence[str], rows: Sequence[Sequence[str]], label: int, markers: Collection[str], *, strict: bool
 ) -> bool:
-    """Whether `names` is more like the first `rows` below it than a header is. `label` is a position."""
+    """Whether `names` is more like the first `rows` below it than a header is. `label` is a position.
+
+    If `strict`, a line whose label recurs below it is data unless it is clearly a header, and any other
+    line is data if most of the signs say so.
+    """
     keys = [fold(name) for name in names]
     filled = [key for key in keys if key]
     if any(filled == [str(start + step) for step in range(len(filled))] for start in (0, 1)):
@@ -47,13 +55,21 @@ def looks_like_data(
         return [key for row in rows if (key := fold(row[position])) not in no_value]
 
     label_repeats = keys[label] in cells(label)
-    if not label_repeats and not any(character.isdigit() for character in "".join(keys)):
+    if strict and _has_email(keys):
+        return True
+    if not strict and not label_repeats and not any(character.isdigit() for character in "".join(keys)):
         return False
     others = [position for position, key in enumerate(keys) if position != label and key not in no_value]
     columns = {keys[position]: cells(position) for position in others[:COMPARED_COLUMNS]}
     series = _series(columns)
     signs = Counter(_sign(name, column) for name, column in columns.items() if name not in series)
     quantities, categories = signs[Sign.QUANTITY], signs[Sign.CATEGORY]
+    if strict and label_repeats:
+        has_gap = any(key in no_value for key in filled)
+        return bool(quantities or categories or has_gap) or signs[Sign.TITLE] + len(series) < FEWEST_TITLES
+    if strict:
+        words = signs[Sign.TITLE] + signs[Sign.UNSEEN]
+        return quantities > signs[Sign.TITLE] or quantities + categories > words
     if not label_repeats:
         return bool(quantities and categories and not signs[Sign.UNSEEN] and not signs[Sign.TITLE])
     if signs[Sign.TITLE]:
@@ -63,13 +79,15 @@ def looks_like_data(
 
 
 def has_values(names: Sequence[str]) -> bool:
-    """Whether most names are numbers or dates that form no series. For a reader that may not look below."""
+    """Whether a name is an email address, or a number or date outside a series. It needs no look below."""
     keys = [key for name in names if (key := fold(name))]
     series = _series({key: ["-1"] for key in keys})
-    values = _readable(keys, "number") | _readable(keys, "date")
-    return 2 * sum(is_value and key not in series for key, is_value in zip(keys, values, strict=True)) > len(
-        keys
-    )
+    are_values = _readable(keys, "number") | _readable(keys, "date")
+    return _has_email(keys) or not series.issuperset(itertools.compress(keys, are_values))
+
+
+def _has_email(keys: list[str]) -> bool:
+    return bool(are_emails(pa.chunked_array([keys], pa.string())).any())
 
 
 def _is_same(row: Sequence[str], keys: Sequence[str]) -> bool:

@@ -1,10 +1,13 @@
 """Detect identifier columns. They teach a model nothing, and a repeated one weakens what ε means."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from trainables.datasets.tables.cells import is_text, values_only
+from trainables.datasets.tables.cells import NO_VALUE, is_text, may_contain, values_only
 from trainables.datasets.tables.sheet import Sheet
 
 OWNERS = "patient|person|user|customer|client|member|subject|student|employee|account|record|case|row"
@@ -12,6 +15,27 @@ NAME = re.compile(
     rf"\b(id|uid|uuid|guid|identifier|ssn|mrn|e ?mail|({OWNERS}) ?(id|no|nr|nbr|num|number|key|code))\b"
     rf"|^(index|key|unnamed 0|index level 0|row ?names?|{OWNERS})$"
 )
+# Format 1 knows only `NAME`, and the types that it gave its columns must not change.
+_PEOPLE = (
+    "patient|person|user|customer|client|member|subject|student|employee|participant|respondent|volunteer"
+    "|donor|applicant|passenger|resident|pupil|child"
+)
+_ASSOCIATES = "mother|father|parent|spouse|owner|author|doctor|physician|nurse|teacher|manager|contact"
+ID_WORDS = "id|uid|uuid|guid|identifier|no|nr|nbr|num|number|key|code"
+# The person whom a row is about.
+_PERSON = re.compile(
+    rf"\b({_PEOPLE}|account|nhs|passport|social security|(tele)?phone|mobile) ?({ID_WORDS})$"
+    rf"|\b({_PEOPLE}|first|last|given|family|maiden|full|sur|fore|nick) ?name$|\bname of (the )?({_PEOPLE})$"
+    rf"|^(({_PEOPLE}) ?)?e ?mail( ?addr(ess)?)?$|\b(ssn|mrn)$"
+    r"|^(id|uid|uuid|guid|identifier|patient|person|participant|respondent)$"
+)
+# Perhaps that person, or someone else.
+_SOMEONE = re.compile(
+    rf"\b({_ASSOCIATES}|middle|f|l) ?name$|\b({_ASSOCIATES}) ?({ID_WORDS})$"
+    r"|^(names?|pid|login|(tele)?phone|address|donor|applicant|passenger|pupil)$"
+)
+ANSWERS = frozenset({"yes", "no", "y", "n", "true", "false", "t", "f", "0", "1"})
+EMAIL = r"[^\s@]+@[^\s@]+\.\pL{2,}"
 NOT_PER_PERSON = (
     "Identifiers repeat in this table. ε is per row, not per person: someone with several rows has less "
     "protection than it states."
@@ -23,8 +47,34 @@ SHARED_BY_PEOPLE = (
 
 
 def is_identifier_name(name: str) -> bool:
-    words = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", name)
-    return bool(NAME.search(" ".join(filter(None, words)).lower()))
+    return bool(NAME.search(words_of(name)))
+
+
+def is_identifying_name(name: str) -> bool:
+    """Whether a column is named like an identifier, or like anyone's name or contact details."""
+    return is_identifier_name(name) or names_a_person(name) or bool(_SOMEONE.search(words_of(name)))
+
+
+def names_a_person(name: str) -> bool:
+    """Whether a column's name shows that it says whose each row is, however few its values are."""
+    return bool(_PERSON.search(words_of(name)))
+
+
+def non_identifiers(name: str, markers: Iterable[str]) -> frozenset[str]:
+    """The folded cells that identify nobody. `email` may hold yes and no, but `user_id` may be 0 or 1."""
+    answers = () if re.search(f"({ID_WORDS})$", words_of(name)) else ANSWERS
+    return NO_VALUE.union(markers, answers)
+
+
+def words_of(name: str) -> str:
+    """In lower case, with a space between them."""
+    return " ".join(filter(None, re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", name))).lower()
+
+
+def are_emails(cells: pa.ChunkedArray) -> np.ndarray:
+    if not may_contain(cells, b"@"):
+        return np.zeros(len(cells), dtype=bool)
+    return pc.match_substring_regex(cells, EMAIL).fill_null(False).to_numpy()
 
 
 def counts_rows(values: np.ndarray) -> bool:

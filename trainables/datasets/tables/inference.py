@@ -16,7 +16,7 @@ from trainables.datasets.tables import dates, identifiers
 from trainables.datasets.tables.cells import distinct, is_missing, is_text, may_contain
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser, settle, usual
 from trainables.datasets.tables.layout import Category, Layout, Quantity
-from trainables.datasets.tables.people import find_people, names_people
+from trainables.datasets.tables.people import few_people_warning, find_people, identifies, stands_for_people
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
 from trainables.spelling import fold, listed, spellings
@@ -30,7 +30,7 @@ class Inferred:
     """The result of `infer`.
 
     `types` also has the identifiers and the empty and sparse columns, which the layout omits.
-    `identifiers` are the columns that may tell whose a row is, ignored ones included.
+    `identifiers` are the columns that tell whose a row is, ignored ones included.
     """
 
     layout: Layout
@@ -49,8 +49,17 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
         for name, column in specs.items()
     }
     identifying = [name for name in names if types[name] == "identifier"]
-    identifying += [name for name in spec.ignore if identifiers.is_identifier_name(name)]
-    sharing = Sharing.of(spec, find_people([validation], identifying, spec)) if spec.min_count else None
+    sharing = None
+    if spec.min_count:
+        # An id that was declared to be an input still says whose a row is.
+        inputs = [name for name in names if name not in identifying and identifiers.names_a_person(name)]
+        identifying += [name for name in (*spec.ignore, *inputs) if identifies(validation, name, markers)]
+        identifying = [name for name in identifying if stands_for_people(validation, name, spec)]
+        sharing = Sharing.of(spec, find_people([validation], identifying, spec))
+        for name in identifying:
+            warnings += few_people_warning(validation, name, spec)
+    else:
+        identifying += [name for name in spec.ignore if identifiers.is_identifier_name(name)]
     parsers = {
         name: Parser(name, types[name], markers, column.format if column else None)
         for name, column in specs.items()
@@ -91,6 +100,9 @@ def _infer_type(
     validation: Sheet, name: str, markers: tuple[str, ...], spec: DatasetSpec, warnings: list[str]
 ) -> str:
     cells = validation.column(name)
+    if spec.min_count and identifies(validation, name, markers):
+        warnings.append(_identifier_warning(name))
+        return "identifier"
     parser, has_id_name = Parser(name, "number", markers), identifiers.is_identifier_name(name)
     if not has_id_name and parser.reads_all(cells):
         return "number"
@@ -126,13 +138,17 @@ def _infer_type(
             return "date"
     varied = different > min(FEW_VALUES, total / 2)
     nearly_unique = total >= 10 and different >= 0.9 * total
-    if (has_id_name and varied) or nearly_unique or (spec.min_count and names_people(name, different)):
-        warnings.append(
-            f"The column {name!r} looks like an identifier, and is left out. Add it to dataset.ignore, "
-            "or declare its type in dataset.columns to use it."
-        )
+    if (has_id_name and varied) or nearly_unique:
+        warnings.append(_identifier_warning(name))
         return "identifier"
     return "category"
+
+
+def _identifier_warning(name: str) -> str:
+    return (
+        f"The column {name!r} looks like an identifier, and is left out. Add it to dataset.ignore, "
+        "or declare its type in dataset.columns to use it."
+    )
 
 
 def _quantity(

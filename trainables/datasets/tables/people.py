@@ -8,25 +8,80 @@ import pyarrow as pa
 
 from trainables.config.task import DatasetSpec
 from trainables.datasets.persons import person_numbers
-from trainables.datasets.tables.cells import NO_VALUE, distinct
-from trainables.datasets.tables.identifiers import is_identifier_name
-from trainables.datasets.tables.sheet import Sheet, name_key
-from trainables.spelling import fold
-
-OWNER = "patient|person|user|customer|client|employee"
-PERSONS_IDENTIFIER = re.compile(
-    rf"({OWNER}|member|subject|student|account)(id|uid|uuid|guid|identifier|no|nr|nbr|num|number|key)$"
-    r"|^(id|uid|uuid|guid|identifier|ssn|mrn)$"
+from trainables.datasets.tables.cells import NO_VALUE, distinct, is_text
+from trainables.datasets.tables.identifiers import (
+    ID_WORDS,
+    are_emails,
+    is_identifying_name,
+    names_a_person,
+    non_identifiers,
+    words_of,
 )
-MOST_KINDS = 5  # A column called customer with no more values than this holds kinds of customer.
-MOST_GROUPS = 20  # Another identifier, such as site_id, needs more values than this to stand for people.
+from trainables.datasets.tables.sheet import Sheet, name_key
+from trainables.errors import UserError
+from trainables.spelling import fold, number_in
+
+# An identifier of places or kinds, such as site_id, is a category if it has no more values than this.
+MOST_GROUPS = 20
+GROUPS = re.compile(
+    r"\b(site|cent(er|re)|hospital|clinic|ward|school|store|shop|branch|department|dept|region|country|state"
+    r"|city|product|plan|group|arm|cohort|batch|class|category|type|kind|status|source|domain|count)"
+    rf"( ({ID_WORDS}))?$|^(index|key|row|record|account)$"
+)
+# Another, such as `customer` or `sensor_id`, needs more values than this to stand for people.
+MOST_KINDS = 5
 
 
-def names_people(name: str, n_values: int) -> bool:
-    """Whether a column's name shows that its values are people, even if they are few."""
-    if re.fullmatch(OWNER, name_key(name)):
-        return n_values > MOST_KINDS
-    return is_identifier_name(name) and bool(PERSONS_IDENTIFIER.search(name_key(name)))
+def identifies(sheet: Sheet, name: str, markers: Iterable[str]) -> bool:
+    """Whether a column's name, or its email addresses, show that its values may be people's."""
+    cells = _cells(sheet, name)
+    if is_text(cells) and (emails := are_emails(cells)).any():
+        texts, codes = distinct(cells)
+        absent = non_identifiers(name, markers)
+        if 2 * emails.sum() > np.array([fold(text) not in absent for text in texts])[codes].sum():
+            return True
+    if not is_identifying_name(name):
+        return False
+    values = set(map(fold, distinct(cells)[0])) - non_identifiers(name, markers)
+    if names_a_person(name):
+        return bool(values)
+    are_measurements = 2 * sum(number_in(value) % 1 > 0 for value in values) > len(values)
+    return not are_measurements and len(values) > (MOST_GROUPS if GROUPS.search(words_of(name)) else 0)
+
+
+def stands_for_people(sheet: Sheet, name: str, spec: DatasetSpec) -> bool:
+    """Whether the rows that share a value of this identifier count as one."""
+    return _is_known_person(name, spec) or len(_texts(sheet, name).unique()) > MOST_KINDS
+
+
+def few_people_warning(sheet: Sheet, name: str, spec: DatasetSpec) -> list[str]:
+    """For an identifier that stands for so few people that they share too little."""
+    count = len(_texts(sheet, name).unique())
+    if count > min(MOST_GROUPS, len(sheet) / 2) or not find_people([sheet], [name], spec):
+        return []
+    fix = "rename the column" if names_a_person(name) else "declare the column a category in dataset.columns"
+    return [
+        f"Each value of {name!r} counts as one person, and the held-out rows have only {count}. If they are "
+        f"not people, {fix}."
+    ]
+
+
+def owner_columns(sheet: Sheet, spec: DatasetSpec) -> list[str]:
+    """The columns that say whose a row is, by their names and declarations alone."""
+    label = sheet.name(str(spec.label))
+    return [name for name in sheet.cells if name != label and _is_known_person(name, spec)]
+
+
+def owners(sheet: Sheet, name: str, markers: Iterable[str]) -> tuple[list[str], np.ndarray]:
+    """The ids in such a column, and each row's position among them. A row with no id has ""."""
+    texts, codes = distinct(_cells(sheet, name))
+    absent = non_identifiers(name, markers)
+    return ["" if key in absent else key for key in map(fold, texts)], codes
+
+
+def _is_known_person(name: str, spec: DatasetSpec) -> bool:
+    declared = {name_key(key) for key, column in spec.columns.items() if column.type == "identifier"}
+    return names_a_person(name) or name_key(name) in declared
 
 
 def declared_people(sheet: Sheet, spec: DatasetSpec) -> np.ndarray:
@@ -57,14 +112,22 @@ def find_people(
         # Each row with no identifier is someone else.
         blank = np.array([key in NO_VALUE or key in markers for key in keys])[codes]
         person[blank] = len(numbers) + np.arange(blank.sum())
-        count = len(np.unique(person))
-        if count < len(person) and (count > MOST_GROUPS or names_people(name, count)):
+        if len(np.unique(person)) < len(person):
             found.append(person)
     return tuple(found)
 
 
 def _texts(sheet: Sheet, name: str) -> pa.ChunkedArray:
-    # A validation or test file need not have the columns that are left out.
-    if name_key(name) not in map(name_key, sheet.cells):
-        return pa.chunked_array([pa.nulls(len(sheet), pa.string())])
-    return sheet.column(name).cast(pa.string())
+    return _cells(sheet, name).cast(pa.string())
+
+
+def _cells(sheet: Sheet, name: str) -> pa.ChunkedArray:
+    # A validation or test file need not have the columns that are left out, and those may be of any type.
+    try:
+        return sheet.column(name) if sheet.has(name) else _blank(sheet)
+    except UserError:
+        return _blank(sheet)
+
+
+def _blank(sheet: Sheet) -> pa.ChunkedArray:
+    return pa.chunked_array([pa.nulls(len(sheet), pa.string())])

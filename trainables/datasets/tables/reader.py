@@ -62,14 +62,7 @@ def read_table(task: Task, path: Path) -> Reading:
     if spec.label is None:
         raise UserError(f"Say which column of {path.name} to predict: set dataset.label to its name.")
     warnings: list[str] = []
-    files = {"train": path, "val": spec.validation_path, "test": spec.test_path}
-    sheets, labels = {}, {}
-    for key, file in files.items():
-        if file:
-            sheet = _open(file, spec, [spec.label], 2)
-            if spec.person:
-                sheet = _identified(sheet, spec, warnings)
-            sheets[key], labels[key] = _labelled(sheet, spec, warnings)
+    sheets, labels = read_sheets(spec, path, warnings)
     main, has_val, has_test = sheets["train"], "val" in sheets, "test" in sheets
     people = {key: declared_people(sheet, spec) for key, sheet in sheets.items()} if spec.person else {}
     if people:
@@ -92,9 +85,11 @@ def read_table(task: Task, path: Path) -> Reading:
     layout = inferred.layout
     warnings += inferred.warnings
     repeats: list[str] = []
+    # An ignored column may be missing from the held-out rows, and still repeat in the training rows.
+    unseen = [name for name in ignored if not validation.has(name) and identifiers.is_identifying_name(name)]
+    identifying = {*map(main.name, inferred.identifiers), *unseen}
     for name in main.cells:
-        is_ignored_identifier = name in ignored and identifiers.is_identifier_name(name)
-        if inferred.types.get(name) != "identifier" and not is_ignored_identifier:
+        if name not in identifying:
             continue
         if person is None:
             repeats += identifiers.repeats_warning(main, name, layout.missing)
@@ -122,6 +117,21 @@ def read_table(task: Task, path: Path) -> Reading:
         split_rows=chosen.round_rows,
         people=_people_of_sets(sets, rows, people) if people else {},
     )
+
+
+def read_sheets(
+    spec: DatasetSpec, path: Path, warnings: list[str]
+) -> tuple[dict[str, Sheet], dict[str, Labels]]:
+    """The usable rows of each file, and their labels: under "train", and any "val" and "test"."""
+    files = {"train": path, "val": spec.validation_path, "test": spec.test_path}
+    sheets, labels = {}, {}
+    for key, file in files.items():
+        if file:
+            sheet = _open(file, spec, [str(spec.label)], 2)
+            if spec.person:
+                sheet = _identified(sheet, spec, warnings)
+            sheets[key], labels[key] = _labelled(sheet, spec, warnings)
+    return sheets, labels
 
 
 def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:

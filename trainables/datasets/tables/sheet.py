@@ -25,7 +25,10 @@ def name_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class Sheet:
-    """Columns by name. `locate` says where the user finds a row. `kept` masks the rows in use."""
+    """Columns by name. `locate` says where the user finds a row. `kept` masks the rows in use.
+
+    `row_names` is a first column with no name, as pandas and R write. It only serves to compare files.
+    """
 
     title: str
     cells: dict[str, pa.ChunkedArray]
@@ -34,6 +37,7 @@ class Sheet:
     delimiter: str | None = None
     warnings: tuple[str, ...] = ()
     first: int = 0
+    row_names: pa.ChunkedArray | None = None
     _filtered: dict[str, pa.ChunkedArray] = field(default_factory=dict, init=False)  # `replace` empties it
 
     def __len__(self) -> int:
@@ -56,6 +60,9 @@ class Sheet:
 
     def place(self, row: int) -> str:
         return f"{self.title}, {self.locate(self.first + int(np.flatnonzero(self.kept)[row]))}"
+
+    def has(self, wanted: str) -> bool:
+        return name_key(wanted) in self._names
 
     def name(self, wanted: str) -> str:
         """This sheet's spelling of a column's name."""

@@ -104,12 +104,13 @@ def _completed(sweep: SweepFile, outline: Outline) -> SweepFile:
 
 
 def _caveats(sweep: SweepFile, outline: Outline) -> list[str]:
-    if sweep.dataset.person or not (names := outline.details.get("named_like_people")):
-        return []
-    return [
-        f"ε is per row, not per person. If someone can have several rows, fit with --person {names[0]!r} or "
-        "whichever column says whose a row is."
-    ]
+    caveats = list(outline.details.get("caveats", ()))
+    if not sweep.dataset.person and (names := outline.details.get("named_like_people")):
+        caveats.append(
+            f"ε is per row, not per person. If someone can have several rows, fit with --person {names[0]!r} "
+            "or whichever column says whose a row is."
+        )
+    return caveats
 
 
 def _surveyed(

@@ -96,6 +96,32 @@ def test_nothing_of_one_odd_person_is_in_the_folder(fit, table, capsys, place):
         )
 
 
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("patient_name", {}),
+        ("email", {"dataset.ignore": "email"}),
+        ("who", {"dataset.columns": {"who": "identifier"}}),
+    ],
+)
+def test_without_a_person_what_one_known_id_repeats_is_still_not_named(fit, table, name, keys):
+    rows = patients(1500, 0).assign(patient_id=np.arange(1500) // 2).astype({"patient_id": str})
+    rows.loc[:299, ["patient_id", "smoker"]] = "Zebulon", "hookah"
+    rows.loc[:149, "outcome"] = "vanished"
+    rows.rename(columns={"patient_id": name}).to_csv(table, index=False)
+    fitted = fit(trials=1, epochs=1, **keys)
+    assert not [trace for trace in (b"Zebulon", b"hookah", b"vanished") if trace in published(fitted.folder)]
+    assert b"former" in published(fitted.folder)
+    assert events(fitted.folder, "findings")[0]["n"] == pytest.approx(1350, abs=100)
+    assert f"--person {name!r}".encode() in published(fitted.folder)
+
+
+def test_a_few_email_addresses_are_not_named(fit, table):
+    addresses = [f"zebulon{row % 3}@example.org" for row in range(1500)]
+    patients(1500, 0).assign(sent_to=addresses).to_csv(table, index=False)
+    assert b"zebulon" not in published(fit(trials=1, epochs=1).folder)
+
+
 def test_what_is_declared_is_free(fit):
     columns = {"age": {"range": [18, 90]}, "smoker": ["never", "former", "Current"]}
     keys = {"columns": columns, "ignore": ["patient_id", "income", "seen"], "decimal": "point"}

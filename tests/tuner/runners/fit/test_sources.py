@@ -19,6 +19,12 @@ FACTORIES = """
 import logging, warnings
 import numpy as np, torch
 
+OWN = np.random.default_rng(0)
+
+def shuffled(path):
+    x, y = tensors(path)["train"]
+    return x[order := np.random.permutation(len(x))], y[order]
+
 def tensors(path):
     with np.load(path) as file:
         names, numbers = np.unique(file["y"], return_inverse=True)
@@ -43,6 +49,8 @@ class Rows(torch.utils.data.Dataset):
             return x.repeat(1 + index % 3), y
         if self.fault == "augmented":
             return x + 0.01 * torch.randn_like(x), y
+        if self.fault == "own generator":
+            return x + (OWN.random() < 0.05), y
         odd = {102: (x[:0], y), 103: (x.long(), y), 104: (x, "Zebulon"), 105: (x, 987654321), 106: None}
         return odd.get(mark, (x, y))
 
@@ -273,15 +281,25 @@ def test_a_dataset_with_random_augmentation_can_be_tuned(fit, code, tmp_path):
     [
         ("raises", {}, r"About \d+ rows cannot be used: they raise an error"),
         ("ragged", {}, "Pad or resize"),
+        ("own generator", {}, "not through the global generators"),
+        ("own generator", {"features": "scattering"}, "not through the global generators"),
         ("augmented", {"features": "scattering"}, "differ each time"),
     ],
 )
 def test_a_fault_that_a_datasets_rows_share_stops_the_fit(fit, code, tmp_path, fault, keys, message):
     x, y = numbers(400, 0)
+    if "features" in keys:
+        x = pictures(400, 0)[0][:, None] / 255
     np.savez(tmp_path / "rows.npz", x=x, y=y)
     with pytest.raises(UserError, match=message):
         fit(f"{code}:Rows", **keys, **{"dataset.args": {"path": tmp_path / "rows.npz", "fault": fault}})
     assert b"Zebulon" not in published(tmp_path / "out")
+
+
+def test_a_factory_that_draws_has_a_warning_in_the_statement(fit, code, tmp_path):
+    np.savez(tmp_path / "rows.npz", **dict(zip("xy", numbers(400, 0), strict=True)))
+    folder = fit(f"{code}:shuffled", epochs=1, **{"dataset.args": {"path": tmp_path / "rows.npz"}}).folder
+    assert "draws random numbers" in json.loads((folder / "model/privacy.json").read_text())["warnings"][0]
 
 
 def test_a_fault_that_many_files_share_warns_or_stops(fit, tmp_path, capsys):
