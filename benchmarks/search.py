@@ -15,22 +15,21 @@ import optuna
 import plotly.graph_objects as go
 import torch
 from plotly.subplots import make_subplots
-from search_runs import GpAlone, TpeAlone, ours, peer
+from search_runs import ours, peer
 from search_tasks import TASKS, prepared
 
 PEER_TRIALS = 80
-SEARCHES = ("ours", "tpe", "random", "ours-tpe", "ours-gp")
+SEARCHES = ("ours", "tpe", "random")
 # Each line of the table: its name, the search that it comes from, and which of that search's curves.
 LINES = [
     ("d2p2 `pareto`", "ours", "scores"),
     ("Optuna TPE (the peer)", "tpe", "scores"),
     ("the peer, every epoch counted", "tpe", "every_epoch"),
     ("random", "random", "scores"),
-    ("`pareto` with TPE alone", "ours-tpe", "scores"),
-    ("`pareto` with Optuna's GP alone", "ours-gp", "scores"),
+    ("`pareto`, choosing by best score", "ours", "best_row"),
 ]
 COLOURS = ("#0072b2", "#d55e00", "#e69f00", "#777777")
-SHARES = (1 / 20, 1 / 8, 1 / 4, 1)
+SHARES = (1 / 30, 1 / 15, 1 / 4, 1)
 
 
 def measure(task: str, search: str, seed: int, path: Path, share: float) -> None:
@@ -43,10 +42,8 @@ def measure(task: str, search: str, seed: int, path: Path, share: float) -> None
         found = peer(ready, PEER_TRIALS, optuna.samplers.TPESampler(seed=seed))
     elif search == "random":
         found = peer(ready, PEER_TRIALS, optuna.samplers.RandomSampler(seed=seed))
-    elif search == "ours":
-        found = ours(ready, epochs)
     else:
-        found = ours(ready, min(epochs, 100), TpeAlone if search == "ours-tpe" else GpAlone)
+        found = ours(ready, epochs)
     path.write_text(json.dumps(found))
 
 
@@ -129,7 +126,7 @@ def plot(found: dict[tuple[str, str], list[dict[str, Any]]], tasks: list[str]) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--searches", nargs="+", choices=SEARCHES, default=SEARCHES[:3])
+    parser.add_argument("--searches", nargs="+", choices=SEARCHES, default=SEARCHES[:2])
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--share", type=float, default=1, help="our epochs, as a share of the peer's")
     parser.add_argument("--workers", type=int, default=2)

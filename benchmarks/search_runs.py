@@ -1,23 +1,20 @@
 """One search of one task with one seed, by us or by a peer, on the same trainer and without Ray."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
-from unittest.mock import patch
+from typing import Any
 
 import numpy as np
 import optuna
 import torch
 
 from search_spaces.entries import Range
-from search_spaces.space import Params, Space, ends
+from search_spaces.space import Space, ends
 from trainables.training.run import Run
 from tuner.runners.prepare import Prepared
 from tuner.runners.tune.controller import Controller
-from tuner.search import strategies
-from tuner.search.candidates import Candidates, suggest
-from tuner.search.pareto import ParetoSearch
+from tuner.search.candidates import suggest
+from tuner.search.preference import Choices
 from tuner.search.staircase import Staircase, window_grid
 from tuner.storage.history import History
 
@@ -50,10 +47,11 @@ class Curve:
         self.scores.append(float(np.mean(tests)))
 
 
-def ours(task: Prepared, epochs: int, search: type[ParetoSearch] = ParetoSearch) -> dict[str, Any]:
+def ours(task: Prepared, epochs: int) -> dict[str, Any]:
+    """`scores` are of the configs that `export` would give, and `best_row` of those with the best scores."""
     curve, searching, training = Curve.of(task), 0.0, 0.0
-    with patch.object(strategies, "ParetoSearch", search):
-        controller = Controller(task.manifest, History(), lambda event: event | {"time": time.time()})
+    controller = Controller(task.manifest, History(), lambda event: event | {"time": time.time()})
+    choices, tests, exported = Choices(task.manifest.sweep.metric), {}, []
     run, going = None, False
     while len(curve.scores) < epochs:
         began = time.process_time()
@@ -69,8 +67,18 @@ def ours(task: Prepared, epochs: int, search: type[ParetoSearch] = ParetoSearch)
         searching += asked - began + time.process_time() - trained
         training += trained - asked
         curve.add(run)
+        tests[trial.number, row["epoch"]] = run.test_scores()["test_accuracy"]
+        choices.scored(trial, trial.rows[-1])
+        choices.ended(trial)
+        chosen = [choices.within(budget * (1 + 1e-9)) for budget in curve.grid]
+        exported.append(float(np.mean([tests[source] if source else curve.floor for source in chosen])))
     trials = [(t.params, t.status, len(t.rows), t.rows[-1].val_accuracy) for t in controller.history.searched]
-    return {"scores": curve.scores, "search_share": searching / (searching + training), "trials": trials}
+    return {
+        "scores": exported,
+        "best_row": curve.scores,
+        "search_share": searching / (searching + training),
+        "trials": trials,
+    }
 
 
 def peer(task: Prepared, trials: int, sampler: optuna.samplers.BaseSampler) -> dict[str, Any]:
@@ -109,27 +117,3 @@ def raw_space(task: Prepared) -> Space:
     )
     entries["lr"] = Range(0.003, 3.0, log=True)
     return replace(manifest.space, entries=entries)
-
-
-class SamplerAlone(ParetoSearch):
-    """Our priors, coordinates and pruning, with one Optuna sampler's draw in place of the ranked pool."""
-
-    sampler: ClassVar[Any]
-
-    def proposals(self, rng: np.random.Generator) -> Iterator[Params]:
-        evidence, budgets = self.evidence(), self._budgets()
-        if self.count < 4 or evidence is None:
-            return super().proposals(rng)
-        budget = budgets[int(self.count * 0.618 % 1 * len(budgets))]
-        sampler = self.sampler(seed=int(rng.integers(2**31)), n_startup_trials=0)
-        seen = list(zip(evidence.points, evidence.merit, strict=True))
-        points = Candidates(self.space, self._coordinates, rng).sampled(sampler, seen, [budget])
-        return (point.params for point in points)
-
-
-class TpeAlone(SamplerAlone):
-    sampler = optuna.samplers.TPESampler
-
-
-class GpAlone(SamplerAlone):
-    sampler = optuna.samplers.GPSampler

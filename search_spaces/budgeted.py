@@ -18,6 +18,8 @@ _REFUSED = {
     "patience": "has too few trials for patience. Remove the key",
     "warm_start": "cannot learn from another sweep, whose results its ε does not cover. Remove the key; to "
     "use what public data taught you, narrow `space`",
+    "rehearse": "cannot rehearse, since a rehearsal is hardly private. Remove the key, or rehearse in a "
+    "sweep on public data",
     "public_validation": "protects every row that it reads. Remove the key",
 }
 RESTRICTED = (*_REFUSED, "trials", "epsilon", "delta", "space")

@@ -13,6 +13,8 @@ _REFUSED = {
     "patience": "cannot let scores decide when it ends. Remove the key",
     "warm_start": "cannot learn from another sweep, whose results its ε does not cover. Remove the key; to "
     "use what public data taught you, narrow `space`",
+    "rehearse": "cannot rehearse, since a rehearsal is hardly private. Remove the key, or rehearse in a "
+    "sweep on public data",
     "repeats": "cannot run its best config again, which would cost more ε. Set repeats to 0",
 }
 RESTRICTED = (*_REFUSED, "trials", "epsilon", "space")

@@ -13,6 +13,7 @@ from pydantic import (
     JsonValue,
     PlainSerializer,
     PlainValidator,
+    TypeAdapter,
     ValidationInfo,
     create_model,
     field_validator,
@@ -25,13 +26,23 @@ from trainables.config.recipe import Seed, is_auto, without_aliases
 from trainables.config.run import Delta, Epochs, Epsilon, RunConfig
 from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
 from trainables.config.speed import Speed
-from trainables.config.task import MIN_COUNT, SPLIT_KEY, Move, Task, Text, listed
+from trainables.config.task import (
+    MIN_COUNT,
+    SPLIT_KEY,
+    Move,
+    Task,
+    Text,
+    checked_factory,
+    listed,
+    moved_factory,
+)
 
 FORMAT = 2
 DEFAULT_WINDOW = (0.5, 8.0)
 DEFAULT_TRIALS = 40
 MODEL_PREFIX = "model."
 SEARCHES = ("pareto", "per-method", "grid", "random", "private", "budgeted")
+SAMPLERS = ("tpe", "gp", "nsga2", "qmc", "random")
 # Every setting of a run can be searched, but for the two that all trials of a sweep share.
 SETTINGS = tuple(name for name in RunConfig.model_fields if name not in ("delta", "epochs"))
 
@@ -130,6 +141,15 @@ def _readable(version: int) -> int:
     return version
 
 
+def _sampler(value: Any) -> str:
+    """One of Optuna's by name, or the user's function."""
+    if isinstance(value, str) and (":" in value or value.endswith(".py")):
+        return checked_factory(value)
+    return TypeAdapter(
+        Annotated[str, spelled(SAMPLERS, {"nsga-ii": "nsga2", "nsgaii": "nsga2"})]
+    ).validate_python(value)
+
+
 Format = Annotated[Count, AfterValidator(_readable)]
 EpsilonRange = Annotated[tuple[Epsilon, Epsilon], BeforeValidator(_window), AfterValidator(_ordered)]
 
@@ -166,6 +186,8 @@ class SweepFile(Versioned):
     repeats: Annotated[int, Field(ge=0, le=100), NUMERIC] = 3
     seeds: Annotated[int, Field(ge=1, le=100), NUMERIC] = 1
     warm_start: Path | None = None
+    sampler: Annotated[str, BeforeValidator(_sampler)] | None = None
+    rehearse: Annotated[int, Field(ge=2, le=1024), NUMERIC] | None = None
     seed: Seed | None = None  # None has a secret one drawn
     resources: Resources = Resources()
     files: Annotated[tuple[Path, ...], BeforeValidator(listed)] = ()
@@ -212,6 +234,14 @@ class SweepFile(Versioned):
             raise ValueError("seeds runs every point of a grid again. Add `search: grid`, or use `repeats`.")
         return self
 
+    @model_validator(mode="after")
+    def _sampler_chooses_alone(self) -> Self:
+        if self.sampler and self.search not in ("pareto", "budgeted"):
+            raise ValueError(f"sampler and `search: {self.search}` both choose the configs. Keep one.")
+        if self.sampler and self.warm_start:
+            raise ValueError("warm_start teaches only the built-in search. Remove it, or remove sampler.")
+        return self
+
     @cached_property
     def window(self) -> tuple[float, float]:
         """The budgets of interest."""
@@ -238,7 +268,8 @@ class SweepFile(Versioned):
     def relocated(self, move: Move) -> Self:
         earlier = move(self.warm_start) if self.warm_start else None
         files = tuple(move(path) for path in self.files)
-        return super().relocated(move).model_copy(update={"warm_start": earlier, "files": files})
+        moved = {"warm_start": earlier, "files": files, "sampler": moved_factory(self.sampler, move)}
+        return super().relocated(move).model_copy(update=moved)
 
     def written(self) -> dict[str, Any]:
         """As a sweep file that validates to this record, with no default left to a later version."""

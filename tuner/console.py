@@ -35,6 +35,7 @@ class Snapshot:
     running: list[str]
     metric: str
     front: list[Best]
+    real_runs: int | None = None  # that have ended, where the trials are rehearsals
 
     @property
     def done(self) -> int:
@@ -42,7 +43,10 @@ class Snapshot:
 
     @property
     def headline(self) -> str:
-        text = f"{self.done}/{self.planned} trials" if self.planned else f"{self.done} trials"
+        noun = "trials" if self.real_runs is None else "rehearsals"
+        text = f"{self.done}/{self.planned} {noun}" if self.planned else f"{self.done} {noun}"
+        if self.real_runs:
+            text += f", {counted(self.real_runs, 'real run')}"
         if self.repeats:
             text += f", {counted(self.repeats, 'repeat')}"
         return text if self.seconds_left is None else f"{text}, about {duration(self.seconds_left)} left"

@@ -84,7 +84,21 @@ class Sweep:
             sweep.trials.query("status == 'failed'")["error"]
             ```
         """
-        return tables.trial_table(self._records.manifest, list(self._records.history.trials.values()))
+        return tables.trial_table(self._records.manifest, self._records.history.real)
+
+    @property
+    def rehearsals(self) -> pd.DataFrame:
+        """A table like `results`, of the cheap runs that `rehearse` screens configs with.
+
+        Its settings and `epsilon_if_real` are those of the real run that each stands for.
+
+        Example:
+            ```python
+            sweep.rehearsals.nlargest(3, "val_accuracy")
+            ```
+        """
+        table = tables.epoch_table(self._records.manifest, self._records.history.rehearsals)
+        return table.drop(columns="epsilon_nominal").rename(columns={"epsilon": "epsilon_if_real"})
 
     @cached_property
     def study(self) -> "optuna.Study":

@@ -48,7 +48,7 @@ def _pair(value: Any) -> Any:
     return (value, value) if isinstance(value, int | str) else value
 
 
-def _factory(reference: str) -> str:
+def checked_factory(reference: str) -> str:
     source, _, function = reference.rpartition(":")
     is_module = all(part.isidentifier() for part in source.split("."))
     if not function.isidentifier() or not (source.endswith(".py") or is_module):
@@ -101,18 +101,18 @@ def absolute(path: Path, base: Path) -> Path:
     return Path(os.path.abspath(base / os.path.expanduser(path)))
 
 
-def _moved_factory(reference: str | None, move: Move) -> str | None:
+def moved_factory(reference: str | None, move: Move) -> str | None:
     source, _, function = (reference or "").rpartition(":")
     return f"{move(Path(source))}:{function}" if source.endswith(".py") else reference
 
 
-def _factory_title(reference: str) -> str:
+def factory_title(reference: str) -> str:
     return reference.replace("\\", "/").rpartition("/")[2]
 
 
 Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(listed)]
-Factory = Annotated[str, AfterValidator(_factory)]
+Factory = Annotated[str, AfterValidator(checked_factory)]
 Number = Annotated[float, NUMERIC]
 Side = Annotated[int, NUMERIC, Field(ge=1, le=4096)]
 
@@ -252,7 +252,7 @@ class DatasetSpec(Record):
         if self.path:
             return self.path.name
         if self.factory:
-            return _factory_title(self.factory)
+            return factory_title(self.factory)
         return f"{self.name} ({self.subset})" if self.subset else str(self.name)
 
 
@@ -279,7 +279,7 @@ class ModelSpec(Record):
 
     @property
     def title(self) -> str:
-        return _factory_title(self.factory) if self.factory else self.name or "default"
+        return factory_title(self.factory) if self.factory else self.name or "default"
 
 
 class FeatureSpec(Record):
@@ -340,9 +340,9 @@ class Task(Record):
             for key in ("path", "validation_path", "test_path")
             if (path := getattr(self.dataset, key))
         }
-        paths["factory"] = _moved_factory(self.dataset.factory, move)
+        paths["factory"] = moved_factory(self.dataset.factory, move)
         model = self.model and self.model.model_copy(
-            update={"factory": _moved_factory(self.model.factory, move)}
+            update={"factory": moved_factory(self.model.factory, move)}
         )
         return self.model_copy(update={"dataset": self.dataset.model_copy(update=paths), "model": model})
 

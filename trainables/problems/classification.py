@@ -13,6 +13,9 @@ from trainables.errors import UserError
 if TYPE_CHECKING:
     from torch import Tensor
 
+# As a share of the median margin. Choosing by the smoothed accuracy lost least, on new rows, near this width.
+_BOUNDARY_WIDTH = 0.4
+
 
 @dataclass(frozen=True)
 class Predictions:
@@ -25,6 +28,16 @@ class Predictions:
     def correct(self) -> Tensor:
         """Whether each row's likeliest class is its own. A row with a logit that is not finite is wrong."""
         return (self.logits.argmax(dim=1) == self.targets) & self.logits.isfinite().all(dim=1)
+
+    @cached_property
+    def nearly_correct(self) -> Tensor:
+        """`correct`, with a row near the boundary counted in part, so that its luck matters less."""
+        from torch.special import ndtr
+
+        logits, own = self.logits.double(), self.targets[:, None]
+        margins = logits.gather(1, own)[:, 0] - logits.scatter(1, own, -math.inf).amax(dim=1)
+        width = _BOUNDARY_WIDTH * margins.abs().median()
+        return ndtr(margins / width) if margins.isfinite().all() and width > 0 else self.correct.double()
 
     @cached_property
     def log_probabilities(self) -> Tensor:

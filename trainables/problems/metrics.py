@@ -26,6 +26,7 @@ class Metric:
     noisy: Callable[[Predictions, Callable[[Tensor], Tensor]], float] | None = None
     tally: tallies.Tally | None = None  # for `fit`, which also releases the counts and gives an interval
     error: Callable[[Predictions], float] | None = None  # the score's standard error, if it has a formula
+    smooth: Callable[[Predictions], float] | None = None  # a less noisy stand-in, which the search steers by
 
     def standard_error(self, rows: Predictions) -> float:
         return self.error(rows) if self.error else sampling_error.by_jackknife(self.score, rows)
@@ -33,6 +34,10 @@ class Metric:
 
 def _accuracy(rows: Predictions) -> float:
     return rows.correct.double().mean().item()
+
+
+def _smooth_accuracy(rows: Predictions) -> float:
+    return rows.nearly_correct.mean().item()
 
 
 def _noisy_accuracy(rows: Predictions, add_noise: Callable[[Tensor], Tensor]) -> float:
@@ -43,6 +48,10 @@ def _balanced_accuracy(rows: Predictions) -> float:
     """The mean recall over the classes that the rows hold."""
     hits, misses = rows.count_by_class(rows.correct), rows.count_by_class(~rows.correct)
     return (hits.double() / (hits + misses)).nanmean().item()
+
+
+def _smooth_balanced_accuracy(rows: Predictions) -> float:
+    return (rows.targets.bincount(rows.nearly_correct) / rows.targets.bincount()).nanmean().item()
 
 
 def _noisy_balanced_accuracy(rows: Predictions, add_noise: Callable[[Tensor], Tensor]) -> float:
@@ -83,6 +92,7 @@ METRICS = {
         noisy=_noisy_accuracy,
         tally=tallies.ACCURACY,
         error=sampling_error.of_accuracy,
+        smooth=_smooth_accuracy,
     ),
     "balanced_accuracy": Metric(
         "balanced accuracy",
@@ -91,6 +101,7 @@ METRICS = {
         noisy=_noisy_balanced_accuracy,
         tally=tallies.BALANCED_ACCURACY,
         error=sampling_error.of_balanced_accuracy,
+        smooth=_smooth_balanced_accuracy,
     ),
     "auc": Metric("AUC", _auc, aliases=("roc_auc", "auroc"), tally=tallies.AUC),
     "loss": Metric(

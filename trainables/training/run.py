@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from trainables.problems.metrics import METRICS
 from trainables.rows import Rows
 from trainables.training.per_person import per_person
 from trainables.training.randomness import Randomness
+from trainables.training.rehearsal import Rehearsal
 from trainables.training.trainer import PrivateTrainer
 
 # Normalised gradients keep the weights finite long after a run has blown up; the loss shows it sooner.
@@ -25,7 +27,11 @@ DIVERGED_LOSS = 1e4
 
 
 class Run:
-    """It ends before the first epoch that would take ε past `max_epsilon`."""
+    """It ends before the first epoch that would take ε past `max_epsilon`.
+
+    With `rehearse`, it trains a `Rehearsal` of the recipe. Its rows then have no `epsilon`, and give the real
+    run's as `epsilon_if_real`.
+    """
 
     def __init__(
         self,
@@ -36,6 +42,7 @@ class Run:
         seed: int | None = None,
         max_epsilon: float | None = None,
         score_test: bool = False,
+        rehearse: int | None = None,
     ) -> None:
         self._data, self._score_test, self._metric = data, score_test, METRICS[recipe.metric]
         with torch.random.fork_rng(devices=[]):
@@ -45,14 +52,18 @@ class Run:
         module, loss = self.model, data.problem.loss
         if isinstance(data.train, PersonRows):
             module, loss = per_person(module, loss)
-        self.trainer = PrivateTrainer(
-            module, recipe, len(data.train), loss=loss, seed=seed, speed=recipe.speed
+        trainer_for = partial(
+            PrivateTrainer, module, n=len(data.train), loss=loss, seed=seed, speed=recipe.speed
         )
+        # `_real` prices the run. In a rehearsal it never takes a step.
+        self.trainer = self._real = trainer_for(recipe)
+        if rehearse:
+            self.trainer = trainer_for(Rehearsal.of(recipe, self._real.plan, rehearse))
         self.trainer._seal()
         self.rows: list[dict[str, Any]] = []
         self.epochs = recipe.epochs
         if recipe.private and max_epsilon is not None:
-            past = (e for e in range(1, recipe.epochs + 1) if self.trainer.epsilon_after(e) > max_epsilon)
+            past = (e for e in range(1, recipe.epochs + 1) if self._real.epsilon_after(e) > max_epsilon)
             self.epochs = next(past, recipe.epochs + 1) - 1
 
     @property
@@ -79,16 +90,22 @@ class Run:
         row: dict[str, Any] = {"epoch": epoch, "train_loss": trainer.epoch(self._data.train)}
         validation = self._predictions(self._data.val)
         row |= _scores("val", validation) | {"standard_error": self._metric.standard_error(validation)}
+        if self._metric.smooth:
+            row["smooth_score"] = self._metric.smooth(validation)
         if self._score_test:
             row |= self.test_scores()
+        spent: dict[str, float | None]
+        if trainer is self._real:
+            spent = {"epsilon": trainer.epsilon, "epsilon_nominal": trainer.epsilon_nominal}
+        else:
+            spent = {"epsilon": None, "epsilon_if_real": self._real.epsilon_after(epoch)}
         row |= {
             "diverged": row["val_loss"] is None or row["val_loss"] > DIVERGED_LOSS,
-            "sigma": trainer.sigma,
+            "sigma": self._real.sigma,
             "p": trainer.p,
-            "epsilon": trainer.epsilon,
-            "epsilon_nominal": trainer.epsilon_nominal,
+            **spent,
             "last_epoch": self.epochs,
-            "last_epsilon": trainer.epsilon_after(self.epochs),
+            "last_epsilon": self._real.epsilon_after(self.epochs),
             "seconds": time.perf_counter() - start,
         }
         self.rows.append(_finite(row))

@@ -27,7 +27,7 @@ def export(
 ) -> None:
     """Write the best config within a budget, as YAML for `d2p2 train`, and its privacy statement."""
     from tuner.privacy.statement import total_line, warning_lines
-    from tuner.reports.export import config_of, planned_statement, summary
+    from tuner.reports.export import config_of, planned_statement, smaller_budget_note, summary
     from tuner.reports.private_search import retraining_note
     from tuner.results.records import Records
 
@@ -46,7 +46,10 @@ def export(
         return
     write_whole(config, config_of(records, offer))
     print(f"Wrote {out}: {offer['method']} for {counted(offer['epoch'], 'epoch')}.")
-    print(summary(records.manifest, offer), total_line(facts), *warning_lines(facts), sep="\n")
+    print(summary(records.manifest, offer))
+    if note := smaller_budget_note(records, offer):
+        print(note)
+    print(total_line(facts), *warning_lines(facts), sep="\n")
     after = f"Next: {own_command()} train {shlex.quote(str(out))}"
     print(f"{written}\n{retraining_note(records) if records.private else after}")
 

@@ -1,11 +1,13 @@
 """The commands that show what a sweep found."""
 
 import gc
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from trainables.errors import UserError
 from tuner.cli.shared import Csv, Folder, Json, output_file
 
 
@@ -14,6 +16,10 @@ def results(
     json: Json = False,
     csv: Csv = False,
     repeats: Annotated[bool, Option("--repeats", help="Print the fresh-seed runs instead.")] = False,
+    optuna: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the trials as a journal for optuna-dashboard instead."),
+    ] = None,
 ) -> None:
     """Print a row for every epoch of every trial."""
     from tuner.cli.text import print_rows
@@ -21,6 +27,15 @@ def results(
     from tuner.results.records import Records
 
     records = Records(folder.expanduser())
+    if optuna:
+        from tuner.reports.study import JOURNAL_OPENING, build_study, write_journal
+
+        if json or csv or repeats:
+            raise UserError("--optuna writes a file, and prints no rows. Remove --json, --csv or --repeats.")
+        path = output_file(optuna, JOURNAL_OPENING, "--optuna")
+        write_journal(build_study(records.manifest, records.history.searched), path)
+        print(f"Wrote {optuna}. To open it: optuna-dashboard {shlex.quote(str(optuna))}")
+        return
     rows = records.with_warnings(records.repeats if repeats else records.results)
     print_rows(records, rows, json_out=json, csv_out=csv)
     if not json and not csv:

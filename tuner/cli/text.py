@@ -114,6 +114,9 @@ def outcome_text(records: Records, command: str) -> str:
         f"{counted(len(history.searched), 'trial')} ({counts}) and {counted(len(history.repeats), 'repeat')} "
         f"in {duration(history.seconds)}."
     ]
+    if history.rehearsals:
+        rehearsals = counted(len(history.rehearsals), "rehearsal")
+        lines.append(f"The trials were chosen by {rehearsals}. No rehearsal is a point of the front.")
     if history.rejected:
         why = f"their first epoch costs more than ε = {sweep.max_epsilon:g}"
         lines.append(f"{len(history.rejected)} configs were not trained: {why}.")

@@ -33,6 +33,7 @@ _ADAPTATIONS = {
     "stopping": "trials that stopped early",
     "patience": "patience",
     "time_limit": "a time limit",
+    "rehearsals": "the choice among rehearsals",
     "repeats": "the choice of repeats",
     "extension": "trials that were added after it had ended",
 }
@@ -61,7 +62,9 @@ class Cost(BaseModel):
     @property
     def headline(self) -> str:
         if self.epsilon is None:
-            reason = "sgd, which is not private, ran on the same rows" if self.sgd else "a run has none"
+            reason = "a rehearsal has none" if "rehearsals" in self.adaptive else "a run has none"
+            if self.sgd:
+                reason = "sgd, which is not private, ran on the same rows"
             return f"The sweep as a whole has no ε: {reason}."
         if self.search == "private":
             return (
@@ -95,6 +98,8 @@ class Cost(BaseModel):
                 "total that was fixed in advance, so this prices the runs that took place, and is not a "
                 "proven guarantee."
             )
+        if "rehearsals" in self.adaptive:
+            found.append("It counts the rehearsals, which have little noise and are hardly private.")
         if "warm_start" in self.adaptive:
             found.append("It leaves out the earlier sweep. If that ran on the same rows, add its ε and δ.")
         if self.retraced:
@@ -244,6 +249,7 @@ def _adaptations(manifest: Manifest, history: History) -> Iterator[str]:
         ),
         "patience": sweep.patience,
         "time_limit": sweep.time_limit or history.time_limit_met,
+        "rehearsals": history.rehearsals,
         "repeats": history.repeats,
         "extension": history.extended,
     }

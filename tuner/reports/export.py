@@ -15,6 +15,7 @@ from tuner.formatting import counted, epsilon_text, rounded_up, score_text
 from tuner.privacy.provenance import Provenance, rows_of
 from tuner.privacy.sweep_cost import Cost, plan_of
 from tuner.reports.private_search import retraining_note
+from tuner.results import front
 from tuner.results.records import Records
 from tuner.storage.manifest import Manifest
 
@@ -39,6 +40,8 @@ def config_of(records: Records, offer: pd.Series) -> str:
         "expect": _expected(manifest, offer) | {"tuning": _tuning(manifest, records.cost)},
     }
     header = f"# {summary(manifest, offer)}\n"
+    if note := smaller_budget_note(records, offer):
+        header += f"# {note}\n"
     if records.private:
         header += f"# {retraining_note(records)}\n"
     header += "# `d2p2 train` works ε out again, and refuses to exceed `epsilon`.\n"
@@ -83,6 +86,21 @@ def summary(manifest: Manifest, offer: pd.Series) -> str:
         if pd.notna(offer[f"confirmed_{rows}_mean"])
     ]
     return f"{cost}, {' and '.join(figures)}: confirmed by {counted(runs, 'fresh seed')}."
+
+
+def smaller_budget_note(records: Records, offer: pd.Series) -> str | None:
+    """Says so if the validation rows cannot tell the offer from a much more private one."""
+    metric = records.manifest.sweep.metric
+    cheaper = front.as_good_for_less(records.offers, offer, metric, records.sampling_error)
+    if cheaper is None:
+        return None
+    score = score_text(
+        metric, cheaper["confirmed_val_mean" if cheaper["confirmed_runs"] else f"val_{metric}"]
+    )
+    return (
+        f"A much smaller budget would do as well: ε = {epsilon_text(cheaper['epsilon'])} gives {score}, and "
+        "the validation rows show no clear difference."
+    )
 
 
 def _expected(manifest: Manifest, offer: pd.Series) -> dict[str, Any]:

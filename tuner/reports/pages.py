@@ -49,7 +49,7 @@ def view_of(records: Records) -> View:
         )
     manifest, history, results = records.manifest, records.history, records.results
     sweep, offers = manifest.sweep, records.offers
-    trials = tables.trial_table(manifest, list(history.trials.values()))
+    trials = tables.trial_table(manifest, history.real)
     private = [method for method in manifest.space.methods if method != NOT_PRIVATE]
     # Copying every column for each method would take most of the time of a large sweep.
     places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}"]]

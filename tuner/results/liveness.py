@@ -45,7 +45,7 @@ def state_of(history: History, now: float | None = None) -> State:
         )
     if history.stopped == "interrupted":
         return State("interrupted", "This sweep was stopped before its end. Run it again to resume it.")
-    searched = history.searched
+    searched = history.proposed
     if searched and all(trial.status == "failed" for trial in searched):
         return State("failed")
     if history.stopped == "failed":

@@ -48,7 +48,7 @@ class Records:
             ) from None
         changed = self.reader.offset > before
         if changed:
-            for name in ("results", "repeats", "offers", "cost"):
+            for name in ("results", "repeats", "offers", "sampling_error", "cost"):
                 self.__dict__.pop(name, None)
         return changed
 
@@ -82,6 +82,10 @@ class Records:
     @cached_property
     def offers(self) -> pd.DataFrame:
         return front.offers(self.candidates, self.repeats, self.manifest.sweep.metric)
+
+    @cached_property
+    def sampling_error(self) -> float:
+        return front.sampling_error(self.candidates, self.manifest.sweep.metric)
 
     @cached_property
     def cost(self) -> sweep_cost.Cost:

@@ -22,7 +22,7 @@ _RELEASED = [
     *("trial", "method", "status", "batch_size", "p", "sigma", "gamma", "lr", "delta", "p_fraction", "decay"),
     *("momentum", "ema", "clip_norm"),
 ]
-_LAST = ["standard_error"]
+_LAST = ["standard_error", "smooth_score"]
 _SETTINGS = [name for name in SETTINGS if name not in ("epsilon", "epochs")]  # those two are results here
 _NUMBERS = {int: "Int64", float: "float64"}
 _TYPES = {name: _NUMBERS[value_type(name)] for name in _SETTINGS if value_type(name) in _NUMBERS}

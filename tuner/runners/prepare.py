@@ -20,6 +20,7 @@ from trainables.models.build import build_model, model_title, source_fingerprint
 from trainables.models.evaluation import evaluate
 from trainables.rows import TensorRows
 from tuner.formatting import delta_warnings
+from tuner.search.strategies import check_sampler
 from tuner.storage.manifest import Facts, Manifest
 
 T = TypeVar("T", bound=Task)
@@ -57,6 +58,13 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
     warnings += format_warnings(sweep, data)
     if overlap.copy:
         warnings.append(f"{overlap.copy} `d2p2 train` will refuse this sweep's configs.")
+    if sweep.rehearse and not sweep.dataset.name:
+        warnings.append(
+            "A rehearsal is hardly private, so the sweep as a whole will have a very large ε, or none. Use "
+            "`rehearse` only on public or proxy data."
+        )
+    if sweep.sampler:
+        check_sampler(manifest)
     warnings += [f"space.{name} has no effect with these methods and clipping rules." for name in unused]
     return Prepared(manifest, data, tuple(warnings))
 

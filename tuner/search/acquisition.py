@@ -53,17 +53,29 @@ class Acquisition:
     """The expected improvement of the front, summed over the budgets in `grid`.
 
     Each point has an ε, and a merit with this `mean` and `spread`. `unit` turns merit back into score.
+    Every score is raised by `bonus` times its ln ε.
     """
 
     def __init__(
-        self, front: Staircase, grid: Array, epsilons: Array, mean: Array, spread: Array, unit: float
+        self,
+        front: Staircase,
+        grid: Array,
+        epsilons: Array,
+        mean: Array,
+        spread: Array,
+        unit: float,
+        bonus: float,
     ) -> None:
         merits = mean[:, None] + spread[:, None] * _QUANTILES
         # Beating the envelope by much is rare, so only the downside keeps the logarithmic scale.
         self._scores = front.smooth(epsilons)[:, None] + unit * np.where(merits < 0, np.sinh(merits), merits)
+        self._scores += bonus * np.log(epsilons)[:, None]
         self._mean = mean
         self._affordable = epsilons[:, None] <= grid * 1.001
-        self._front = front.at(grid * 1.001, front.scores[0] - 3 * unit)
+        steps = front.scores + bonus * np.log(np.maximum(front.epsilons, 1e-9))
+        self._front = np.array([steps[0] - 3 * unit, *steps])[
+            np.searchsorted(front.epsilons, grid * 1.001, "right")
+        ]
 
     def count_on(self, running: NDArray[np.intp]) -> None:
         """Raise the front as if these points had scored their medians."""

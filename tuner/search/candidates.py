@@ -10,38 +10,40 @@ import optuna
 from search_spaces.entries import Choice, Entry, Range
 from search_spaces.space import Space, distribution, ends, scalar
 from tuner.search.coordinates import Coordinates, Point, is_ordered, nearest
+from tuner.search.priors import Priors
 
-DRIFT = 0.2  # the usual drift of a good config; coordinates.py defines drift
 _DRIFT_SPAN = 5  # a sampler draws within this factor of the best drift so far
 _SOLVED = ("epsilon", "sigma", "lr")
-# Where good values usually lie, as a share of the range. Other settings are drawn uniformly.
-_USUAL_SHARE = {"gamma": 0.5, "p": 0.8, "p_fraction": 0.8, "ema": 0.8}
-# Larger batches drown less in noise, until too few steps are left to learn in.
-_USUAL_STEPS = 250
 
 
 class Candidates:
-    def __init__(self, space: Space, coordinates: Coordinates, rng: np.random.Generator) -> None:
-        self._space, self._coordinates, self._rng = space, coordinates, rng
+    def __init__(
+        self, space: Space, coordinates: Coordinates, priors: Priors, rng: np.random.Generator
+    ) -> None:
+        self._space, self._coordinates, self._priors, self._rng = space, coordinates, priors, rng
 
     def usual(self, method: str, epsilon: float, drift: float, spread: float) -> Point:
         """Around the settings that usually work: a large batch, and a learning rate scaled to the noise."""
 
         def pick(name: str, entry: Entry) -> Any:
             if name == "batch_size":
-                usual_size = self._coordinates.batch_size_for(_USUAL_STEPS)
+                usual_size = self._coordinates.batch_size_for(self._priors.steps)
                 return nearest(entry, self._jitter(usual_size, 3 * spread))
-            if name in _USUAL_SHARE:
-                return self._around(entry, _USUAL_SHARE[name], spread)
+            if name in self._priors.shares:
+                return self._around(entry, self._priors.shares[name], spread)
             return method if name == "method" else self._around(entry, self._rng.random(), 0)
 
         return self._coordinates.realise(self._space.point(pick), epsilon, self._jitter(drift, 3 * spread))
 
-    def near(self, parent: Point, epsilon: float, spread: float) -> Point:
-        """A variation on a config, which may come from another space, carried to another budget."""
+    def near(self, parent: Point, epsilon: float, spread: float, method: str | None = None) -> Point:
+        """A variation on a config, which may come from another space, carried to another budget or method."""
 
         def pick(name: str, entry: Entry) -> Any:
             value = parent.params.get(name)
+            if method and name == "method":
+                return method
+            if method and value is None and name in self._priors.shares:
+                return self._around(entry, self._priors.shares[name], spread)
             if isinstance(entry, Range) and isinstance(value, int | float):
                 return self._around(entry, entry.share(entry.clipped(value)), spread)
             if isinstance(entry, Choice) and value in entry.values and self._rng.random() >= spread:

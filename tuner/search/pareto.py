@@ -5,7 +5,7 @@ at its own ε. One surrogate learns the lag from all budgets and methods at once
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -17,20 +17,24 @@ from scipy.spatial.distance import cdist
 from search_spaces.entries import Choice
 from search_spaces.space import Params, Space, ends
 from tuner.search.acquisition import Acquisition, Array, Surrogate
-from tuner.search.candidates import DRIFT, Candidates
+from tuner.search.candidates import Candidates
 from tuner.search.coordinates import Coordinates, Point
+from tuner.search.priors import PRIORS
 from tuner.search.pruning import Forecaster
+from tuner.search.signal import Signal
 from tuner.search.staircase import Staircase, round_budgets, window_grid
 from tuner.storage.history import Row, Trial
 from tuner.storage.manifest import Manifest
 
-# The first trials: (where in the window, the multiple of the usual drift).
-_OPENING = ((1.0, 1.0), (0.0, 1.0), (0.5, 2.5), (0.5, 0.4))
 _EXPLOITING_TRIALS = 8  # after these, TPE proposes one trial in every `_TRIALS_PER_EXPLORATION`
 _TRIALS_PER_EXPLORATION = 3
 _MOST_OBSERVATIONS = 160  # half the best and half the latest: fitting the surrogate costs their cube
 # A forecast score is trusted less than a measured one, and one from another sweep less still.
 _FORECAST_NOISE, _WARM_START_NOISE = 2.0, 4.0
+
+_LEAST_UNIT = 1.0  # in standard errors: lags below this are mostly luck, and must not look like a pattern
+# In standard errors for e times the budget. `export` prefers a config that uses its budget, so one is needed.
+_BUDGET_BONUS = 1.0
 
 # From this many trials on, each costs the same however many have ended or are running: one fit of the
 # surrogate chooses a round of them, and the trials that are neither recent nor among the best are forgotten.
@@ -67,8 +71,12 @@ class ParetoSearch:
         self._coordinates = Coordinates(manifest, space)
         uncapped = self._private and self._sweep.max_epsilon is None
         self._window = self._coordinates.sigma_window() if uncapped else self._sweep.window
-        self._forecaster = Forecaster(self._sweep.metric)
+        self._priors = PRIORS[self._sweep.format]
+        self._signal = Signal(self._sweep.metric, self._priors.smoothed)
+        self._forecaster = Forecaster(self._signal)
         self._front = Staircase()
+        self._error = 0.0  # the standard error of the best score
+        self._methods: Counter[str] = Counter()
         self._trials: list[Trial] = []
         self._running: dict[int, tuple[Point, Array]] = {}
         self._outcomes: list[Outcome] = []
@@ -85,13 +93,16 @@ class ParetoSearch:
 
     def started(self, trial: Trial) -> None:
         self._trials.append(trial)
+        self._methods[trial.params["method"]] += 1
         point = self._coordinates.locate(trial.params)
         self._running[trial.number] = point, self._coordinates.vector(point)
 
     def scored(self, trial: Trial, row: Row) -> None:
         # The non-private baseline has no ε, so all its epochs compete at one budget.
         epsilon = row.epsilon if self._private else self._sweep.window[1]
-        self._front.add(epsilon, row.score(self._sweep.metric), (trial.number, row.epoch))
+        self._front.add(epsilon, self._signal.steady(trial, row), (trial.number, row.epoch))
+        if self._front.sources[-1:] == [(trial.number, row.epoch)]:
+            self._error = self._signal.error(row)
 
     def ended(self, trial: Trial) -> None:
         self._forecaster.learn(trial)
@@ -116,22 +127,33 @@ class ParetoSearch:
             self.ended(trial)
 
     def should_prune(self, trial: Trial) -> bool:
-        return self._forecaster.should_prune(trial, self._front)
+        return self._forecaster.should_prune(trial, self._front, self._error)
+
+    def gain_to_come(self, trial: Trial) -> float:
+        return self._forecaster.gain_to_come(trial)
+
+    def owed_methods(self) -> list[str]:
+        """While a method lacks its least number of trials, those with the fewest. So they take turns."""
+        fewest = min(self._methods[method] for method in self.space.methods)
+        if fewest >= self._priors.trials_per_method or len(self.space.methods) == 1:
+            return []
+        return [method for method in self.space.methods if self._methods[method] == fewest]
 
     def proposals(self, rng: np.random.Generator) -> Iterator[Params]:
         """Points to try next, the most promising first."""
-        candidates = Candidates(self.space, self._coordinates, rng)
+        candidates = Candidates(self.space, self._coordinates, self._priors, rng)
         if self.count >= _LONG_SWEEP and not self._round and (evidence := self.evidence()):
             self._round.extend(self._next_round(candidates, evidence, rng))
         while self._round:
             yield self._round.popleft().params
         evidence = self.evidence()
-        if self.count < len(_OPENING) or evidence is None:
+        if self.count < len(self._priors.opening) or evidence is None:
             points = self._opening(candidates, rng)
         else:
             # Left to itself the surrogate settles on one config, so at times it chooses only TPE's budget.
             exploring = self.count > _EXPLOITING_TRIALS and self.count % _TRIALS_PER_EXPLORATION == 0
-            pool = (self._sampled if exploring else self._pool)(candidates, evidence, rng)
+            source = self._sampled if exploring and not self.owed_methods() else self._pool
+            pool = source(candidates, evidence, rng)
             points = [pool[i] for i in self._acquisition(pool, evidence).ranked(np.arange(len(pool)))]
         yield from (point.params for point in points)
 
@@ -141,7 +163,7 @@ class ParetoSearch:
         points, lags = [outcome.point for outcome in self._outcomes], self._lags()
         # The front's own rise stands in for the lags' size while nearly every trial is on it.
         rise = float(np.ptp(self._front.smooth(self._window)))
-        unit = max(float(np.nanquantile(np.abs(lags), 0.5)), rise / 20, 1e-3)
+        unit = max(float(np.nanquantile(np.abs(lags), 0.5)), rise / 20, _LEAST_UNIT * self._error, 1e-3)
         merit = -np.arcsinh(lags / unit)
         merit = np.nan_to_num(merit, nan=min(np.nanmin(merit), -3.0))
         noise = np.array([outcome.noise for outcome in self._outcomes])
@@ -173,26 +195,37 @@ class ParetoSearch:
     def _opening(self, candidates: Candidates, rng: np.random.Generator) -> list[Point]:
         """Until there are results, span the window and the methods with what usually works."""
         budgets, methods, turn = self._budgets(), self.space.methods, self.count
-        place, multiple = _OPENING[turn] if turn < len(_OPENING) else (rng.random(), 1.0)
+        planned = turn < len(self._priors.opening)
+        place, multiple = self._priors.opening[turn] if planned else (rng.random(), 1.0)
         epsilon, method = budgets[round(place * (len(budgets) - 1))], methods[turn % len(methods)]
-        spreads = np.linspace(0.05 if turn < len(_OPENING) else 0.3, 0.6, 32)
-        points = [candidates.usual(method, epsilon, DRIFT * multiple, spread) for spread in spreads]
-        if self._lessons and turn < len(_OPENING):
+        spreads = np.linspace(0.05 if planned else 0.3, 0.6, 32)
+        points = [
+            candidates.usual(method, epsilon, self._priors.drift * multiple, spread) for spread in spreads
+        ]
+        if self._lessons and planned:
             # Nearest in ε and highest in merit first.
             ranked = sorted(self._lessons, key=lambda s: abs(math.log(s[0].epsilon / epsilon)) - s[1])
-            points = [candidates.near(point, epsilon, 0) for point, _ in ranked[:8]] + points
+            owed = method if self.owed_methods() else None
+            points = [candidates.near(point, epsilon, 0, owed) for point, _ in ranked[:8]] + points
         return points
 
     def _pool(self, candidates: Candidates, evidence: Evidence, rng: np.random.Generator) -> list[Point]:
         """Candidates to rank: some from the priors, and three times as many near the best trials."""
-        budgets, methods, parents = self._budgets(), self.space.methods, evidence.points[:6]
+        budgets, parents, owed = self._budgets(), evidence.points[:6], self.owed_methods()
 
         def any_of(options: Sequence[Any]) -> Any:
             return options[int(rng.integers(len(options)))]
 
-        pool = [candidates.usual(any_of(methods), any_of(budgets), DRIFT, 0.35) for _ in range(24)]
-        spreads = (0.05, 0.15, 0.3)
-        return pool + [candidates.near(any_of(parents), any_of(budgets), any_of(spreads)) for _ in range(72)]
+        def usual() -> Point:
+            return candidates.usual(
+                any_of(owed or self.space.methods), any_of(budgets), self._priors.drift, 0.35
+            )
+
+        def near() -> Point:
+            parent, budget, spread = any_of(parents), any_of(budgets), any_of((0.05, 0.15, 0.3))
+            return candidates.near(parent, budget, spread, any_of(owed) if owed else None)
+
+        return [usual() for _ in range(24)] + [near() for _ in range(72)]
 
     def _sampled(
         self, candidates: Candidates, evidence: Evidence, rng: np.random.Generator, draws: int = 1
@@ -240,7 +273,9 @@ class ParetoSearch:
         epsilons = np.array([point.epsilon for point in pool] + [point.epsilon for point, _ in pending])
         low, high = self._window
         grid = window_grid((low, self._sweep.max_epsilon or max(high, epsilons.max())))
-        acquisition = Acquisition(self._front, grid, epsilons, mean, spread, evidence.unit)
+        acquisition = Acquisition(
+            self._front, grid, epsilons, mean, spread, evidence.unit, _BUDGET_BONUS * self._error
+        )
         acquisition.count_on(np.arange(len(pool), len(epsilons)))
         return acquisition
 

@@ -2,7 +2,8 @@
 
 A trial is never compared with trials at larger budgets, so low ε is no handicap. Nor is a slow start: the
 forecast is the better of the trial's own trend and what earlier trials still gained, which counts for more
-the further behind it is; and a trial that has yet to move is left alone until half way.
+the further behind it is; and a trial that has yet to move is left alone until half way. A gap that sampling
+error could explain is no reason to prune.
 """
 
 import math
@@ -11,6 +12,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from tuner.search.signal import Signal
 from tuner.search.staircase import Staircase
 from tuner.storage.history import Trial
 
@@ -19,26 +21,27 @@ _CURVES_KEPT = 64  # only the latest, so that a forecast costs the same in a lon
 _GRACE = 0.2  # no trial is pruned in this share of its epochs, nor before it has two to give a trend
 _PLATEAU = 0.1  # a trial has yet to move until it covers this share of the way from its start to the front
 _GENEROUS_QUANTILE = 0.75  # of the gains of earlier trials: pruning a winner costs more than running a loser
+_CLEAR_GAP = 0.5  # in standard errors of one score; two on the same rows differ by less than that by luck
 _CATCH_UP = 0.6  # a trial twice as far from the best score is expected to gain 2^0.6 times as much
 
 
 class Forecaster:
     """Forecasts a trial's final score from its learning curve and those of complete trials."""
 
-    def __init__(self, metric: str) -> None:
-        self._metric = metric
+    def __init__(self, signal: Signal) -> None:
+        self._curve = signal.curve
         self._curves: deque[list[float]] = deque(maxlen=_CURVES_KEPT)
 
     def learn(self, trial: Trial) -> None:
         if trial.status == "complete" and len(curve := self._curve(trial)) > 1:
             self._curves.append(curve)
 
-    def should_prune(self, trial: Trial, front: Staircase) -> bool:
+    def should_prune(self, trial: Trial, front: Staircase, error: float) -> bool:
         curve, last_epoch = self._curve(trial), trial.last_epoch or trial.epochs
         prunable = max(2, _GRACE * last_epoch) <= len(curve) < last_epoch
         if not prunable or len(self._curves) < _LEAST_COMPLETE or trial.last_epsilon is None:
             return False
-        goal = front.best(trial.last_epsilon)
+        goal = front.best(trial.last_epsilon) - _CLEAR_GAP * error
         tolerance = _PLATEAU * (goal - curve[0])
         plateau_epochs = len(list(takewhile(lambda score: abs(score - curve[0]) <= tolerance, curve)))
         if plateau_epochs == len(curve) and len(curve) < last_epoch / 2:
@@ -51,11 +54,14 @@ class Forecaster:
     def final(self, trial: Trial) -> float | None:
         """The score that the trial ended on, or would likely have."""
         curve = self._curve(trial)
-        if not curve:
-            return None
-        if trial.status == "complete" or not self._curves:
-            return curve[-1]
-        return curve[-1] + float(np.median(self._gains(curve, trial.last_epoch or trial.epochs)))
+        return curve[-1] + self.gain_to_come(trial) if curve else None
+
+    def gain_to_come(self, trial: Trial) -> float:
+        """What a trial that was pruned would likely still have gained."""
+        curve = self._curve(trial)
+        if trial.status == "complete" or not curve or not self._curves:
+            return 0.0
+        return float(np.median(self._gains(curve, trial.last_epoch or trial.epochs)))
 
     def _gains(self, curve: list[float], last: int) -> np.ndarray:
         """What each complete trial gained after this share of its epochs, scaled to this trial's lag."""
@@ -64,9 +70,6 @@ class Forecaster:
         best = max(finals.max(), then.max())
         lags = np.maximum([best - curve[-1], *(best - then)], max(float(np.mean(best - then)) / 4, 1e-9))
         return (finals - then) * (lags[0] / lags[1:]) ** _CATCH_UP
-
-    def _curve(self, trial: Trial) -> list[float]:
-        return [score for row in trial.rows if (score := row.score(self._metric)) is not None]
 
 
 def _trend_gain(curve: list[float], plateau_epochs: int, last_epoch: int) -> float:

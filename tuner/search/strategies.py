@@ -1,131 +1,175 @@
-"""The kinds of search that a sweep file can ask for, behind one interface."""
+"""Every search, behind one Optuna study: each config is asked of it, and each result is told to it.
 
-import json
-from collections import Counter
+The ledger stays the truth. The study lives in memory, and a sweep that resumes builds it again.
+"""
+
+import math
 from collections.abc import Iterator
-from dataclasses import asdict
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from itertools import chain
-from typing import Any
 
-import numpy as np
 import optuna
+from optuna.trial import TrialState
 
-from search_spaces.entries import Choice
-from search_spaces.space import Params, Space
+from search_spaces.entries import ends
+from search_spaces.space import Params, scalar
+from trainables.errors import UserError
 from tuner.search.candidates import suggest
-from tuner.search.pareto import ParetoSearch
+from tuner.search.other_samplers import blamed_on_sampler, sampler_for
+from tuner.search.sampler import Exhausted, FrontPruner, Fronts, FrontSampler, key_of
 from tuner.storage.history import History, Row, Trial
 from tuner.storage.manifest import Manifest
 
-# In a `pareto` search that lists sgd, that non-private baseline gets one trial for this many others.
-_TRIALS_PER_BASELINE = 8
-# Random points to draw for a trial. A finite space needs few, since its whole grid follows them.
-_RANDOM_DRAWS, _RANDOM_DRAWS_IF_FINITE = 300, 20
+# Another sampler is asked this many times for a new point. If it insists on an old one, that runs again.
+_ASKS_FOR_A_NEW_POINT = 5
+_EPSILON_OF_SGD = 1000.0  # samplers cannot work with infinity
+# The built-in sampler reads no finished trial from its study, so a long sweep starts a new one this often.
+_TRIALS_PER_STUDY = 256
+
+
+class _Study(optuna.Study):
+    stopped = False
+
+    def stop(self) -> None:
+        """A sampler with nothing left calls this, which Optuna allows only within its own loop."""
+        self.stopped = True
 
 
 class Search:
-    """Proposes configs, and passes each trial's results to the `ParetoSearch` of its method, if any."""
+    """Proposes configs, and learns from the results of their trials.
 
-    def __init__(self, manifest: Manifest, history: History) -> None:
+    The study maximises the score, signed so that more is better. For another sampler than ours, and more
+    than one budget, it also minimises ε.
+    """
+
+    def __init__(self, manifest: Manifest, history: History, sampler: str | None = None) -> None:
+        """`sampler` is the sweep's own, if its file is at another path here."""
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        self._sweep, self._space = manifest.sweep, manifest.space
-        self._fronts = [ParetoSearch(manifest, space, history.lessons or ()) for space in _divided(manifest)]
-        self._used = {_key(params) for params in history.rejected}
-        self._grid = _rest_of_grid(manifest, history)
-        for trial in history.searched:
-            self._used.add(_key(trial.params))
-            if front := self._front_of(trial):
-                front.replay(trial)
+        self._sweep, self._space, self._history = manifest.sweep, manifest.space, history
+        self._other = sampler or self._sweep.sampler
+        self._fronts = Fronts(manifest, history)
+        self._used = {key_of(params) for params in history.rejected}
+        self._asked: dict[int, optuna.Trial] = {}  # by the ledger's number, until the result is told
+        self._worst: float | None = None
+        targets = self._space.entries.get("epsilon")
+        one_budget = self._space.methods == ("sgd",) or (targets and len(set(ends(targets))) == 1)
+        self._two_objectives = bool(self._other) and not one_budget
+        self._resumed_after = len(history.proposed)
+        if self._other:
+            self._sampler = sampler_for(self._other, ((self._sweep.seed or 0) + self._resumed_after) % 2**32)
+        else:
+            self._sampler = FrontSampler(manifest, history, self._fronts, self._used)
+        self.study = self._new_study()
+        for trial in history.proposed:
+            self._replay(trial)
+
+    @property
+    def owes_trials(self) -> bool:
+        """Whether a method has yet to get the trials that it is promised."""
+        return not self._other and any(front.owed_methods() for front in self._fronts.all)
 
     def proposals(self, number: int) -> Iterator[Params]:
-        """Points for trial `number`, best first. None is offered twice, but for a grid's `seeds`."""
-        return self._grid if self._sweep.search == "grid" else self._unused(number)
-
-    def _unused(self, number: int) -> Iterator[Params]:
-        # Configs are shown, so they must not come from a secret seed.
-        rng = np.random.default_rng([self._sweep.seed or 0, number])
-        if self._sweep.search == "random":
-            points = _unguided(self._space, rng)
-        else:
-            turns = sorted(self._fronts, key=self._share_taken)
-            points = chain.from_iterable(chain(f.proposals(rng), _unguided(f.space, rng)) for f in turns)
-        for params in points:
-            if _key(params) not in self._used:
-                self._used.add(_key(params))
+        """Points for trial `number`, best first. Start one, or take the next to reject it."""
+        if not self._other and number % _TRIALS_PER_STUDY == 0:
+            self.study = self._new_study()
+        repeated = 0
+        while not self.study.stopped:
+            try:
+                asked, params = self._ask(number)
+            except Exhausted:
+                return
+            # A sampler with a seed of its own starts over when a sweep resumes.
+            asks_left = repeated < _ASKS_FOR_A_NEW_POINT + self._resumed_after
+            if self._other and key_of(params) in self._used and asks_left:
+                repeated += 1
+            else:
+                self._used.add(key_of(params))
+                self._asked[number] = asked
                 yield params
+            self._tell(asked, None, TrialState.FAIL)
 
     def started(self, trial: Trial) -> None:
-        self._used.add(_key(trial.params))
-        if front := self._front_of(trial):
+        if front := self._fronts.of(trial):
             front.started(trial)
 
     def scored(self, trial: Trial, row: Row) -> None:
-        if front := self._front_of(trial):
+        if front := self._fronts.of(trial):
             front.scored(trial, row)
+        if not self._two_objectives and (score := row.score(self._sweep.metric)) is not None:
+            self._asked[trial.number].report(score, row.epoch)
 
     def ended(self, trial: Trial) -> None:
-        if front := self._front_of(trial):
+        if front := self._fronts.of(trial):
             front.ended(trial)
+        self._tell_result(trial)
 
     def should_prune(self, trial: Trial) -> bool:
-        front = self._front_of(trial)
-        return front is not None and front.should_prune(trial)
+        asked = self._asked[trial.number]
+        if self._two_objectives:  # Optuna does not call a pruner then
+            return self.study.pruner.prune(self.study, self.study.get_trials(deepcopy=False)[asked.number])
+        return asked.should_prune()
 
-    def _front_of(self, trial: Trial) -> ParetoSearch | None:
-        return next((f for f in self._fronts if trial.params["method"] in f.space.methods), None)
+    def _new_study(self) -> _Study:
+        storage = optuna.storages.InMemoryStorage()
+        directions = ["maximize", "minimize"] if self._two_objectives else ["maximize"]
+        name = optuna.create_study(storage=storage, directions=directions).study_name
+        return _Study(name, storage, self._sampler, FrontPruner(self._history, self._fronts))
 
-    def _share_taken(self, front: ParetoSearch) -> float:
-        if self._sweep.search == "pareto" and front.space.methods == ("sgd",):
-            return front.count * _TRIALS_PER_BASELINE + 0.5
-        return front.count
+    def _ask(self, number: int) -> tuple[optuna.Trial, Params]:
+        with self._blamed():
+            asked = self.study.ask()
+            asked.set_user_attr("trial", number)
+            # Optuna would not ask a sampler about a space of one point, and ours must say when it is done.
+            _ = asked.relative_params
+            return asked, self._space.point(partial(suggest, asked))
+
+    def _tell_result(self, trial: Trial) -> None:
+        """Another sampler gets a value wherever there is one: a forecast, or the worst for a divergence."""
+        asked, front = self._asked.pop(trial.number), self._fronts.of(trial)
+        if trial.status == "pruned" and not self._other:
+            self._tell(asked, None, TrialState.PRUNED)
+            return
+        score = self._worst if trial.status == "diverged" else None
+        if trial.status in ("complete", "pruned") and trial.rows:
+            score = trial.rows[-1].score(self._sweep.metric)
+        if score is None:
+            self._tell(asked, None, TrialState.FAIL)
+            return
+        if front and trial.status == "pruned":
+            score += front.gain_to_come(trial)
+        self._worst = min(score, math.inf if self._worst is None else self._worst)
+        values = [score, trial.last_epsilon or _EPSILON_OF_SGD] if self._two_objectives else [score]
+        self._tell(asked, values, TrialState.COMPLETE)
+
+    def _tell(self, asked: optuna.Trial, values: list[float] | None, state: TrialState) -> None:
+        with self._blamed():
+            asked.study.tell(asked, values, state)
+
+    def _replay(self, trial: Trial) -> None:
+        self._used.add(key_of(trial.params))
+        if front := self._fronts.of(trial):
+            front.replay(trial)
+        if not self._other and trial.status != "running":
+            return
+        self.study.enqueue_trial({name: scalar(value) for name, value in trial.params.items()})
+        with self._blamed():
+            asked = self._asked[trial.number] = self.study.ask()
+            asked.set_user_attr("trial", trial.number)
+            self._space.point(partial(suggest, asked))
+        if trial.status != "running":
+            self._tell_result(trial)
+
+    def _blamed(self) -> AbstractContextManager[None]:
+        return blamed_on_sampler(self._other) if self._other else nullcontext()
 
 
-def lessons(manifest: Manifest, history: History) -> list[dict[str, Any]]:
-    """What `warm_start` takes from a sweep, even of other data: how near each config came to its front."""
-    taught = []
-    for space in _divided(manifest, "pareto"):
-        front = ParetoSearch(manifest, space)
-        for trial in history.searched:
-            if trial.params["method"] in space.methods and trial.status != "running":
-                front.replay(trial)
-        if evidence := front.evidence():
-            for point, merit in zip(evidence.points, evidence.merit, strict=True):
-                taught.append(asdict(point) | {"merit": float(merit)})
-    return taught
-
-
-def _divided(manifest: Manifest, search: str | None = None) -> list[Space]:
-    """The parts of the space that each have a front to improve."""
-    methods = manifest.space.methods
-    by_search: dict[str, list[tuple[str, ...]]] = {
-        "pareto": [tuple(m for m in methods if m != "sgd"), tuple(m for m in methods if m == "sgd")],
-        "per-method": [(method,) for method in methods],
-    }
-    groups = by_search.get(search or manifest.sweep.search, [])
-    return [Space({**manifest.space.entries, "method": Choice(group)}) for group in groups if group]
-
-
-def _rest_of_grid(manifest: Manifest, history: History) -> Iterator[Params]:
-    """Every point gets one seed before any gets another."""
-    runs = Counter(_key(trial.params) for trial in history.searched)
-    for turn in range(manifest.sweep.seeds):
-        rejected = {_key(params) for params in history.rejected}
-        for params in manifest.space.grid():
-            if runs[_key(params)] <= turn and _key(params) not in rejected:
-                yield params
-
-
-def _unguided(space: Space, rng: np.random.Generator) -> Iterator[Params]:
-    """Random points and then, where the space is finite, all of them, so that it is exhausted for certain."""
-    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(int(rng.integers(2**31))))
-    finite = space.size() < float("inf")
-    for _ in range(_RANDOM_DRAWS_IF_FINITE if finite else _RANDOM_DRAWS):
-        yield space.point(partial(suggest, study.ask()))
-    if finite:
-        yield from space.grid()
-
-
-def _key(params: Params) -> int:
-    """A hash, since one is kept for every trial of the sweep."""
-    return hash(json.dumps(params, sort_keys=True))
+def check_sampler(manifest: Manifest) -> None:
+    """Have the sweep's `sampler` propose one point, so that it fails before any long work."""
+    try:
+        next(Search(manifest, History()).proposals(0), None)
+    except UserError as error:
+        if "multi-objective" not in str(error):
+            raise
+        raise UserError(
+            f"{error}\nA range of budgets has two objectives, the score and ε. Give one, as in `epsilon: 3`."
+        ) from None

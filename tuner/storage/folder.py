@@ -69,7 +69,7 @@ def continued(folder: Path, new: Manifest) -> Manifest:
 
 def _identity(of: Manifest) -> dict[str, Any]:
     written = of.sweep.written()
-    keys = ("features", "metric", "epochs", "delta", "epsilon", "search", "seed")
+    keys = ("features", "metric", "epochs", "delta", "epsilon", "search", "seed", "rehearse")
     identity = {key: written.get(key) for key in keys}
     # The earlier folder may have moved, or be gone: what it taught is in the ledger.
     identity["warm_start"] = of.sweep.warm_start and of.sweep.warm_start.name

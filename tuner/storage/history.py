@@ -4,7 +4,7 @@ from collections import namedtuple
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, cast
 
-from trainables.accounting.plan import Plan
+from trainables.accounting.plan import Plan, recorded_plan
 from trainables.accounting.releases import Release
 from trainables.problems.metrics import METRICS
 from trainables.survey.findings import Findings
@@ -16,6 +16,7 @@ _COLUMNS = [
     *("train_loss", "seconds"),
     *(f"test_{name}" for name in METRICS),
     "standard_error",  # of the sweep's metric, from the sampling of the validation rows
+    "smooth_score",  # that metric's less noisy stand-in, if it has one
 ]
 _Tuple: Any = cast(Any, namedtuple)("Row", _COLUMNS)
 
@@ -50,11 +51,20 @@ class Trial:
     p: int | None = None
     last_epoch: int | None = None
     last_epsilon: float | None = None
+    # With `rehearse`: whether this is a rehearsal, whose rows have the ε and σ of the run that it stands for;
+    # or else the rehearsal that it trains for real.
+    rehearsal: bool = False
+    rehearsed_by: int | None = None
     # In a fit: the point that `params` were solved from, whether this run is the model's own, and the
     # interval around its noisy score.
     point: dict[str, Any] = field(default_factory=dict)
     final: bool = False
     interval: tuple[float, float] | None = None
+
+    @property
+    def proposed(self) -> bool:
+        """Whether the search chose it, and learns from it. The others run a config again."""
+        return self.repeat_of is None and self.rehearsed_by is None
 
 
 @dataclass
@@ -81,7 +91,20 @@ class History:
 
     @property
     def searched(self) -> list[Trial]:
-        return [trial for trial in self.trials.values() if trial.repeat_of is None]
+        """The trials that compete for the front."""
+        return [trial for trial in self.real if trial.repeat_of is None]
+
+    @property
+    def real(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if not trial.rehearsal]
+
+    @property
+    def rehearsals(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if trial.rehearsal]
+
+    @property
+    def proposed(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if trial.proposed]
 
     @property
     def repeats(self) -> list[Trial]:
@@ -94,18 +117,22 @@ class History:
         self.created, self.updated = self.created or now, now
         trial = self.trials.get(event.get("trial", -1))
         if kind == "epoch" and trial and event["epoch"] > (trial.rows[-1].epoch if trial.rows else 0):
-            trial.rows.append(Row._make(map(event.get, Row._fields)))
+            row = Row._make(map(event.get, Row._fields))
+            trial.rows.append(row._replace(epsilon=event["epsilon_if_real"]) if trial.rehearsal else row)
             trial.sigma, trial.p = event["sigma"], event["p"]
             trial.last_epoch, trial.last_epsilon = event["last_epoch"], event["last_epsilon"]
             if plan := event.get("plan"):
-                trial.plan = Plan(**plan | {"dimensions": tuple(plan["dimensions"])})
+                trial.plan = recorded_plan(plan)
             if "score_low" in event:
                 trial.interval = event["score_low"], event["score_high"]
         elif kind == "trial":
             number = event["trial"]
-            self.trials[number] = Trial(number, event["params"], event["epochs"], event["repeat_of"], now)
-            if "point" in event:
-                self.trials[number].point, self.trials[number].final = event["point"], event["final"]
+            kinds = {
+                key: event[key] for key in ("rehearsal", "rehearsed_by", "point", "final") if key in event
+            }
+            self.trials[number] = Trial(
+                number, event["params"], event["epochs"], event["repeat_of"], now, **kinds
+            )
             self.extended = self.concluded
         elif kind == "end" and trial:
             trial.status, trial.error, trial.ended = event["status"], event["error"], now

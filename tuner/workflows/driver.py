@@ -24,7 +24,7 @@ from tuner.runners.private.folder import refuse_if_private
 from tuner.runners.tune.attempts import Attempts
 from tuner.runners.tune.controller import Controller
 from tuner.runners.tune.monitor import Monitor
-from tuner.search.strategies import lessons
+from tuner.search.sampler import lessons
 from tuner.storage import folder as folders
 from tuner.storage import ledger, manifest, secret_seed
 from tuner.storage.manifest import Manifest
@@ -120,7 +120,7 @@ def run_document(
         records = _open_or_create(folder, wanted)
         writer = ledger.Writer(folder, records.reader.offset)
         try:
-            controller = _controller(records, writer, time.time() - began, delivered.warm_start)
+            controller = _controller(records, writer, time.time() - began, delivered)
             _drive(controller, folder, options, progress)
         finally:
             writer.close()
@@ -166,17 +166,17 @@ def _open_or_create(folder: Path, wanted: Manifest) -> Records:
 
 
 def _controller(
-    records: Records, writer: ledger.Writer, setup_seconds: float, warm_start: Path | None
+    records: Records, writer: ledger.Writer, setup_seconds: float, delivered: SweepFile
 ) -> Controller:
     """Record the start of a session and, the first time, what the `warm_start` sweep has to teach."""
     history, versions = records.history, records.manifest.versions
     history.apply(writer.append({"event": "start", "setup_seconds": setup_seconds, "versions": versions}))
-    if warm_start and history.lessons is None:
-        earlier = Records(warm_start)
+    if delivered.warm_start and history.lessons is None:
+        earlier = Records(delivered.warm_start)
         taught = lessons(earlier.manifest, earlier.history)
         history.apply(writer.append({"event": "warm_start", "lessons": taught}))
     secret = secret_seed.kept_in(records.folder) if records.manifest.sweep.seed is None else None
-    return Controller(records.manifest, history, writer.append, secret=secret)
+    return Controller(records.manifest, history, writer.append, secret=secret, sampler=delivered.sampler)
 
 
 def _drive(controller: Controller, folder: Path, options: ClusterOptions, progress: Progress) -> None:
@@ -209,7 +209,7 @@ def _run_on_ray(
 
 
 def _check_outcome(controller: Controller, records: Records) -> None:
-    trials, sweep = records.history.searched, records.manifest.sweep
+    trials, sweep = records.history.proposed, records.manifest.sweep
     if controller.fatal or (trials and all(trial.status == "failed" for trial in trials)):
         raise UserError(f"Every trial failed. The last said:\n{controller.fatal or trials[-1].error}")
     if not trials and records.history.rejected:

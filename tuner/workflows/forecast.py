@@ -24,6 +24,7 @@ from tuner.cluster import resources
 from tuner.runners.prepare import Prepared
 from tuner.search.allocation import trial_count
 from tuner.search.confirmation import budget_count
+from tuner.search.rehearsals import REAL_RUNS
 from tuner.storage.manifest import MOST_TRIALS, Manifest
 
 _STARTUP_SECONDS = 15
@@ -62,7 +63,10 @@ def forecast(prepared: Prepared) -> dict[str, Any]:
     repeats = 0 if private else sweep.repeats
     confirmations = repeats * min(budget_count(manifest.trials), manifest.trials)
     runs = manifest.trials + (1 if is_fit else confirmations)
-    seconds = _STARTUP_SECONDS + runs * sweep.epochs * epoch / min(workers, runs)
+    work: float = runs
+    if sweep.rehearse:
+        work = manifest.trials / sweep.rehearse + min(REAL_RUNS, manifest.trials) + confirmations
+    seconds = _STARTUP_SECONDS + work * sweep.epochs * epoch / min(workers, runs)
     return {
         "sweep": sweep.written() | {"space": manifest.space.written()},
         "n": manifest.facts.n,

@@ -11,8 +11,8 @@ from trainables import UserError
 from trainables.accounting.accountant import Accountant, solve_sigma
 from trainables.accounting.estimates import estimate_epsilon, estimate_sigma
 from trainables.accounting.plan import Plan
+from tuner.search.sampler import lessons
 from tuner.search.staircase import Staircase, window_grid
-from tuner.search.strategies import lessons
 from tuner.storage.history import History
 
 FINITE = {

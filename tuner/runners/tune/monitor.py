@@ -7,6 +7,7 @@ from tuner.console import Best, Progress, Snapshot
 from tuner.formatting import epsilon_text, score_text
 from tuner.runners.tune.controller import Controller
 from tuner.search.confirmation import budget_count
+from tuner.search.rehearsals import REAL_RUNS
 from tuner.search.staircase import spread_budgets
 from tuner.storage.history import Trial
 from tuner.storage.manifest import MOST_TRIALS
@@ -25,7 +26,7 @@ class Monitor:
         self._errors: set[str] = set()
         self._statuses: Counter[str] = Counter()  # of the search's trials that have ended
         self._seconds = 0.0
-        self._repeats = 0
+        self._repeats = self._real_runs = 0
         for trial in controller.history.trials.values():
             if trial.status != "running":
                 self._count(trial)
@@ -53,11 +54,13 @@ class Monitor:
         return 10 * done // self._planned if done else -1
 
     def _count(self, trial: Trial) -> None:
-        if trial.repeat_of is None:
+        if trial.proposed:
             self._statuses[trial.status] += 1
             self._seconds += _seconds(trial)
-        else:
+        elif trial.repeat_of is not None:
             self._repeats += 1
+        else:
+            self._real_runs += 1
 
     def _snapshot(self) -> Snapshot:
         manifest = self._controller.manifest
@@ -65,6 +68,7 @@ class Monitor:
             statuses=dict(self._statuses),
             planned=self._planned if self._planned < MOST_TRIALS else None,
             repeats=self._repeats,
+            real_runs=self._real_runs if manifest.sweep.rehearse else None,
             seconds_left=self._seconds_left(),
             running=[
                 f"{'repeat' if trial.repeat_of is not None else trial.params['method']} "
@@ -89,7 +93,8 @@ class Monitor:
         if controller.search_ended:
             work = controller.repeat_seconds()
         else:
-            work = per_trial * (total - done - len(controller.running) + sweep.repeats * budget_count(total))
+            real = sweep.repeats * budget_count(total) + (REAL_RUNS if sweep.rehearse else 0)
+            work = per_trial * (total - done - len(controller.running) + real * (sweep.rehearse or 1))
         left = (work + running) / controller.workers
         return left if allowed is None else min(left, allowed)
 
