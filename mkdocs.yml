@@ -23,6 +23,7 @@ nav:
       - clusters.md
       - privacy.md
       - performance.md
+      - opacus.md
       - api.md
   - Results:
       - benchmarks.md

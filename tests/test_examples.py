@@ -1,11 +1,14 @@
 """Each example goes from its files to a front, an exported config, a trained model and predictions."""
 
+import re
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 from typer.testing import CliRunner
@@ -61,3 +64,23 @@ def test_image_folder(examples, sweep_without_ray, tmp_path):
     shapes, random = ["disc", "ring", "cross"] * 30, np.random.default_rng(1)
     predicted = predictor.predict([script["picture"](shape, random) for shape in shapes])
     assert np.mean(np.array(predicted) == shapes) > 0.8
+
+
+def test_an_opacus_script_moves_to_d2p2_in_three_lines(monkeypatch):
+    monkeypatch.setattr(trainables, "make_private", partial(trainables.make_private, seed=0))
+    torch.manual_seed(0)
+    script = runpy.run_path(str(EXAMPLES / "opacus_to_d2p2.py"))
+    assert 2.99 <= script["epsilon"] <= 3
+    assert script["accuracy"] > 0.7
+
+
+@pytest.mark.long
+def test_the_lines_that_it_replaces_are_a_working_opacus_script():
+    source = (EXAMPLES / "opacus_to_d2p2.py").read_text(encoding="utf-8")
+    source, changes = re.subn(r"^.*  # changed\n(    .*\n\)\n)?", "", source, flags=re.MULTILINE)
+    assert changes == 3
+    script = {}
+    torch.manual_seed(0)
+    exec(re.sub(r"^# ", "", source, flags=re.MULTILINE), script)
+    assert "make_private" not in script
+    assert script["accuracy"] > 0.7

@@ -46,7 +46,7 @@ def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: 
         return Verdict(None, fast.bytes_per_row(objective, *synthetic()) if try_fast else 0)
     with (
         seeded(objective.device),
-        _zero_parameters_randomised(objective, generator),
+        zero_parameters_randomised(objective, generator),
         unchanged(model, objective.loss),
     ):
         x, y = _runnable_rows(objective, *synthetic())
@@ -97,7 +97,7 @@ def _runnable_rows(objective: Objective, inputs: Tensor, targets: Tensor) -> tup
 
 
 @contextmanager
-def _zero_parameters_randomised(objective: Objective, generator: torch.Generator) -> Iterator[None]:
+def zero_parameters_randomised(objective: Objective, generator: torch.Generator) -> Iterator[None]:
     """Give values to the parameters that start at zero, since they would hide the layers before them."""
     all_zero = [(p, p.data) for p in objective.parameters.values() if not p.any()]
     try:

@@ -66,6 +66,21 @@ def key_all(device: torch.device, source: Randomness) -> bytes:
     return torch_state()
 
 
+@contextmanager
+def secret(device: torch.device) -> Iterator[None]:
+    """Within this block, the global generators give new and secret draws. They are put back afterwards."""
+    with restored(device, others=True):
+        key_all(device, Randomness(None))
+        with SecretMasks():
+            yield
+
+
+def states(device: torch.device) -> bytes:
+    """Changes whenever a global generator draws."""
+    on_device = torch.cuda.get_rng_state(device).numpy().tobytes() if device.type == "cuda" else b""
+    return torch_state() + on_device + repr((random.getstate(), np.random.get_state())).encode()
+
+
 def torch_state() -> bytes:
     return torch.get_rng_state().numpy().tobytes()
 
