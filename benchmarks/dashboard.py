@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from tuner.storage import ledger
 from tuner.storage.manifest import Facts, Manifest
 
 EPOCHS = 40
+VALIDATION_ROWS = 10_000
 SPACE = Space.from_written(
     {
         "method": ["dpsgd", "d2p", "dp2", "d2p2"],
@@ -55,6 +57,8 @@ def trial_events(number: int) -> Iterator[ledger.Event]:
             **dict.fromkeys(("train_loss", "val_loss"), -math.log(score)),
             **dict.fromkeys(("val_balanced_accuracy", "val_auc"), score),
             "val_accuracy": round(score, 4),
+            "standard_error": math.sqrt(score * (1 - score) / VALIDATION_ROWS),
+            "class_hits": ",".join([str(round(score * VALIDATION_ROWS / 10))] * 10),
             "sigma": float(f"{4 / params['epsilon']:.4g}"),
             "p": round(params["p_fraction"] * 30_000) if "p_fraction" in params else None,
             **dict.fromkeys(("epsilon", "epsilon_nominal"), epsilon),
@@ -77,6 +81,7 @@ def append(folder: Path, trials: range) -> None:
 def write_sweep(folder: Path, trials: int) -> None:
     sweep = SweepFile.model_validate({"dataset": "fashion-mnist", "epochs": EPOCHS, "trials": trials})
     facts = Facts(55_000, [30_000], list("0123456789"), "cnn", "made up", None)
+    facts = replace(facts, baseline=0.1, class_rows=[VALIDATION_ROWS // 10] * 10)
     Manifest(sweep, SPACE, facts, {}).write(folder)
     opening = {"event": "format", "version": ledger.FORMAT, "time": 1.7e9}
     (folder / ledger.FILE).write_text(json.dumps(opening) + "\n")

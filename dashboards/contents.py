@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
+from dashboards.answers import answers
 from dashboards.figures.epochs import by_epoch, trial_frame
 from dashboards.figures.front import front
 from dashboards.figures.importance import importance
@@ -63,7 +62,8 @@ def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
             "front": not view.front.empty,
             "any-front": any(not each.front.empty for each in views),
         },
-        "offers": [_offer(view, row) for _, row in view.offers.iterrows()],
+        "offers": answers(view),
+        "classes": _classes(view),
         "fragments": fragments(view, views, live=live),
         "table": trial_table(view),
         "curves": None if live else curves(view),
@@ -103,26 +103,11 @@ def _panels(view: View, others: Sequence[View], opening: float) -> dict[str, Any
     }
 
 
-def _offer(view: View, row: pd.Series) -> dict[str, Any]:
-    column, runs = view.metric.column, int(row["confirmed_runs"])
-    score = float(row["confirmed_val_mean"] if runs else row[column])
-
-    def spread(rows: str) -> str | None:
-        low, high = row[f"confirmed_{rows}_min"], row[f"confirmed_{rows}_max"]
-        return f"{view.score.text(low)} to {view.score.text(high)}" if runs > 1 and pd.notna(low) else None
-
-    test = row["confirmed_test_mean"]
+def _classes(view: View) -> dict[str, Any]:
+    held = view.validation.classes
     return {
-        "cost": float(row["epsilon"]),  # to compare with a budget, exactly as `export` does
-        "epsilon": shown_epsilon(row["epsilon"]),
-        "trial": int(row["trial"]),
-        "epoch": int(row["epoch"]),
-        "method": row["method"],
-        "score": score,
-        "text": view.score.text(score),
-        "runs": runs,
-        "range": spread("val"),
-        "test": view.score.text(test) if pd.notna(test) else None,
-        "testRange": spread("test"),
-        "config": row["config"],
+        "names": [name for name, _ in held],
+        "rows": [rows for _, rows in held],
+        "absent": view.classes - len(held),
+        "rowsPerPerson": view.validation.rows_per_person,
     }

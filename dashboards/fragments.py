@@ -7,15 +7,27 @@ from functools import cache
 import jinja2
 
 from dashboards import labels, thinning
+from dashboards.answers import verdict_on_methods
 from dashboards.figures.parallel import MOST_LINES
 from dashboards.findings.edges import edges
+from dashboards.findings.estimates import has_errors
 from dashboards.findings.failures import failures
 from dashboards.findings.mismatches import mismatches
 from dashboards.findings.standings import standings
 from dashboards.theme import LOOKS
 from dashboards.view import View
 
-_NAMES = ("heading", "notices", "total", "thinning", "sampling", "standings", "edges", "failures")
+_NAMES = (
+    "heading",
+    "notices",
+    "total",
+    "intervals",
+    "thinning",
+    "sampling",
+    "standings",
+    "edges",
+    "failures",
+)
 
 
 @cache
@@ -34,6 +46,7 @@ def templates() -> jinja2.Environment:
 def fragments(view: View, views: Sequence[View], *, live: bool) -> dict[str, str]:
     """HTML, by the name of the place in the page that it fills."""
     searched = view.trials[view.trials["repeat_of"].isna()]
+    table = standings(view)
     facts = {
         "view": view,
         "live": live,
@@ -43,7 +56,9 @@ def fragments(view: View, views: Sequence[View], *, live: bool) -> dict[str, str
         "mismatches": mismatches(views),
         "dominated": len(view.points) - sum(map(len, view.method_fronts.values())),
         "most": {"points": thinning.MOST_POINTS, "trials": thinning.MOST_TRIALS, "lines": MOST_LINES},
-        "standings": standings(view),
+        "has_errors": has_errors(view),
+        "standings": table,
+        "verdict": verdict_on_methods(view, table),
         "edges": edges(view),
         "failures": failures(view),
     }

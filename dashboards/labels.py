@@ -24,6 +24,12 @@ class Column:
     def text(self, value: float) -> str:
         return format(value, self.format)
 
+    def range(self, low: float, high: float) -> str:
+        return f"{self.text(low)} to {self.text(high)}"
+
+    def difference(self, size: float) -> str:
+        return f"{size * 100:.1f} points" if self.share else self.text(size)
+
     def hover(self, axis: str) -> str:
         """A line of a Plotly hover label, with the value on the axis "x" or "y"."""
         return f"{self.label} %{{{axis}:{self.format.replace('g', '~g')}}}"

@@ -18,7 +18,7 @@ _STYLES = ("base", "layout", "controls", "answer", "tables", "fit")
 # They share one scope. Each may use the others' names once the last has started the page.
 _DASHBOARD_SCRIPTS = (
     *("dom", "numbers", "scheme", "polling", "state", "queue", "chart", "panels"),
-    *("front", "budget", "curves", "selection", "csv", "table", "dashboard"),
+    *("front", "answer", "classes", "budget", "curves", "selection", "csv", "table", "dashboard"),
 )
 _FIT_SCRIPTS = ("dom", "scheme", "polling", "queue", "chart", "fit")
 _INDEX_SCRIPTS = ("dom", "scheme", "polling", "index")

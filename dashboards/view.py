@@ -20,6 +20,7 @@ class Metric:
     name: str
     label: str
     sign: int  # times a score, more is better
+    limits: tuple[float, float]  # the least and the most that a score can be
 
     @property
     def column(self) -> str:
@@ -51,6 +52,16 @@ class Total:
     conditions: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Validation:
+    """The validation rows. A sweep from before these were recorded has no baseline and no classes."""
+
+    baseline: float | None  # the score of guessing
+    classes: tuple[tuple[str, int], ...]  # the name and count of each that has a row, rarest first
+    # A person's rows may all be right or wrong together, which would multiply a score's variance by this.
+    rows_per_person: float
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """A snapshot. Its tables have the columns of `Sweep.results`, `.repeats`, `.trials` and `.front()`."""
@@ -60,6 +71,8 @@ class View:
     dataset: str
     model: str
     n: int
+    people: bool  # whether n counts people, and not rows
+    validation: Validation
     classes: int
     delta: float
     window: tuple[float, float]
@@ -81,7 +94,8 @@ class View:
     trials: pd.DataFrame = field(repr=False)
     front: pd.DataFrame = field(repr=False)
     method_fronts: Mapping[str, pd.DataFrame] = field(repr=False)
-    offers: pd.DataFrame = field(repr=False)  # what `export` gives, by rising ε, with its YAML in `config`
+    # What `export` gives, by rising ε. `config` is its YAML, and `class_hits` its right answers by class.
+    offers: pd.DataFrame = field(repr=False)
 
     def column(self, name: str) -> Column:
         """A column that is not in `columns`, such as an argument of the model, goes by its own name."""
@@ -98,7 +112,12 @@ class View:
         rows = self.results
         usable = rows["epsilon"].notna() & rows[self.metric.column].notna() & (rows["status"] != "diverged")
         scores = [name for name in rows.columns if name.startswith("val_")]
-        return rows.loc[usable, ["trial", "epoch", "method", "epsilon", *scores]]
+        return rows.loc[usable, ["trial", "epoch", "method", "epsilon", "standard_error", *scores]]
+
+    @cached_property
+    def method_points(self) -> dict[str, pd.DataFrame]:
+        """`points`, for each private method."""
+        return {method: self.points[self.points["method"] == method] for method in self.method_fronts}
 
     @cached_property
     def finals(self) -> pd.DataFrame:

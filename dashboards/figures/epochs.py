@@ -1,10 +1,12 @@
 """Curves by epoch: of each method's best config, and of one trial."""
 
+import math
 from collections.abc import Sequence
 
 import pandas as pd
 
-from dashboards.figures.parts import Spec, axis, blank, clickable, figure, titled
+from dashboards.figures.parts import Spec, axis, blank, clickable, error_bars, figure, guessing_line, titled
+from dashboards.findings.estimates import Estimate, estimator_of
 from dashboards.findings.standings import best_of
 from dashboards.labels import Column
 from dashboards.rounding import shown
@@ -14,7 +16,7 @@ from dashboards.view import NOT_PRIVATE, View
 
 def by_epoch(view: View, columns: Sequence[str], budget: float) -> dict[str, Spec]:
     """Each method's best config within a budget: the mean and range of its fresh seeds, or its one run."""
-    best_runs = {}
+    best_runs, estimates = {}, {}
     for method in view.methods:
         if (best := best_of(view, method, budget)) is None:
             continue
@@ -22,10 +24,18 @@ def by_epoch(view: View, columns: Sequence[str], budget: float) -> dict[str, Spe
         if not (runs["epoch"] == best["epoch"]).any():
             runs = view.results[view.results["trial"] == best["trial"]]
         best_runs[method] = int(best["trial"]), runs[runs["epoch"] <= best["epoch"]]
-    return {name: _best_curves(best_runs, view.column(name), budget) for name in columns}
+        if method != NOT_PRIVATE:
+            estimates[method] = estimator_of(view, method).expected(best)
+    return {name: _best_curves(view, best_runs, estimates, view.column(name), budget) for name in columns}
 
 
-def _best_curves(best_runs: dict[str, tuple[int, pd.DataFrame]], column: Column, budget: float) -> Spec:
+def _best_curves(
+    view: View,
+    best_runs: dict[str, tuple[int, pd.DataFrame]],
+    estimates: dict[str, Estimate],
+    column: Column,
+    budget: float,
+) -> Spec:
     bands, lines, longest = [], [], 1
     for method, (number, runs) in best_runs.items():
         spread = _over_seeds(runs, column.name)
@@ -48,9 +58,18 @@ def _best_curves(best_runs: dict[str, tuple[int, pd.DataFrame]], column: Column,
                 **clickable(rows, method, column.hover("y")),
             }
         )
+        if column.name == view.metric.column and method in estimates:
+            lines[-1]["error_y"] = _bar_at_end(estimates[method], len(spread), LOOKS[method])
     if not lines:
         return blank(f"No trial has a result within ε = {budget:g}.")
-    return figure([*bands, *lines], _epoch_axis(longest), _y_axis(column), showlegend=True)
+    guessing = guessing_line(view, column.name, (y for line in lines for y in line["y"] if y is not None))
+    return figure([*bands, *lines], _epoch_axis(longest), _y_axis(column), showlegend=True, shapes=guessing)
+
+
+def _bar_at_end(estimate: Estimate, epochs: int, look: Look) -> Spec:
+    before = [math.nan] * (epochs - 1)
+    below, above = estimate.score - estimate.low, estimate.high - estimate.score
+    return error_bars([*before, below], [*before, above], look.colour, width=4)
 
 
 def fresh_series(view: View, trial: int, column: str) -> dict[str, list[float]]:

@@ -6,13 +6,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from dashboards.figures.parts import Spec, axis, blank, by_method, clickable, figure, log_scale, titled
+from dashboards.figures.parts import (
+    GUESSING,
+    Spec,
+    axis,
+    blank,
+    by_method,
+    clickable,
+    figure,
+    is_near,
+    log_scale,
+    titled,
+)
+from dashboards.findings.estimates import estimator_of
 from dashboards.findings.progress import front_by
 from dashboards.labels import counted, escaped
 from dashboards.rounding import shown, shown_epsilon, shown_epsilons
 from dashboards.theme import GREY, LOOKS, dash, marker
 from dashboards.thinning import faint_points
-from dashboards.view import View, within
+from dashboards.view import NOT_PRIVATE, View, within
 
 
 def front(view: View, others: Sequence[View] = (), budget: float | None = None) -> Spec:
@@ -23,19 +35,22 @@ def front(view: View, others: Sequence[View] = (), budget: float | None = None) 
         return blank("No private trial has a result.")
     epsilons = shown_epsilons(np.concatenate([rows["epsilon"] for rows in (view.points, *fronts)]))
     least, reach = float(epsilons.min()), max(float(epsilons.max()), view.span[1])
+    intervals = _intervals(view)
     traces = [
+        *_band(view, intervals, reach),
         *_dominated(view),
         *_overall(view, escaped(view.name) if others else "Front", reach),
         *_methods(view, reach),
         *_rivals(view, rivals, reach),
         *_confirmed(view),
         *_ceiling(view, least, reach),
+        *_guessing(view, least, reach),
     ]
     left, right = _x_range(view, least, reach)
     x = titled(f"Privacy loss ε at δ = {view.delta!r}", range=[math.log10(left), math.log10(right)])
     x |= log_scale([left, least, reach])
-    y = axis(view.score, range=_y_range(view, fronts, left))
-    whole = _full_ranges(view, fronts, least, reach)
+    y = axis(view.score, range=_y_range(view, fronts, intervals, left))
+    whole = _full_ranges(view, fronts, intervals, least, reach)
     return figure(traces, x, y, shapes=_budget_marks(view, budget), meta={"whole": whole})
 
 
@@ -50,6 +65,26 @@ def _stairs(view: View, rows: pd.DataFrame, reach: float, **line: object) -> Spe
     x, y = shown("epsilon", rows["epsilon"]), shown(view.metric.column, rows[view.metric.column])
     style = {"mode": "lines", "line": {"shape": "hv", "simplify": False, **line}, "hoverinfo": "skip"}
     return {"x": [*x, reach * 1.1], "y": [*y, y[-1]], **style}
+
+
+def _intervals(view: View) -> pd.DataFrame:
+    """`epsilon`, `low` and `high`, for each point of the front that has an interval."""
+    estimator = estimator_of(view)
+    estimates = [(row["epsilon"], estimator.single(row)) for _, row in view.front.iterrows()]
+    ends = [(epsilon, each.low, each.high) for epsilon, each in estimates if each.has_interval]
+    return pd.DataFrame(ends, columns=["epsilon", "low", "high"], dtype=float)
+
+
+def _band(view: View, intervals: pd.DataFrame, reach: float) -> Iterator[Spec]:
+    if intervals.empty:
+        return
+    low, high = (
+        _stairs(view, intervals.rename(columns={end: view.metric.column}), reach, width=0)
+        | {"uid": f"interval-{end}", "name": "95% interval", "legendgroup": "interval", "legendrank": 1001}
+        for end in ("low", "high")
+    )
+    yield low | {"showlegend": False}
+    yield high | {"fill": "tonexty", "fillcolor": LOOKS[NOT_PRIVATE].faded(0.13)}
 
 
 def _dominated(view: View) -> Iterator[Spec]:
@@ -107,7 +142,7 @@ def _confirmed(view: View) -> Iterator[Spec]:
         "x": shown("epsilon", rows["epsilon"]),
         "y": shown(column, mean),
         "text": [
-            f"{view.score.text(least)} to {view.score.text(most)} over {counted(runs, 'fresh seed')}"
+            f"{view.score.range(least, most)} over {counted(runs, 'fresh seed')}"
             for least, most, runs in zip(low, high, rows["confirmed_runs"], strict=True)
         ],
         "mode": "markers",
@@ -132,21 +167,42 @@ def _ceiling(view: View, least: float, reach: float) -> Iterator[Spec]:
         }
 
 
+def _guessing(view: View, least: float, reach: float) -> Iterator[Spec]:
+    if (score := view.validation.baseline) is not None:
+        yield {
+            "uid": "guessing",
+            "name": f"Guessing: {view.score.text(score)}",
+            "x": [least / 1.5, reach * 1.5],
+            "y": [score, score],
+            "mode": "lines",
+            "line": dict(GUESSING),
+            "legendrank": 1002,
+            "hoverinfo": "skip",
+        }
+
+
 def _x_range(view: View, least: float, reach: float) -> tuple[float, float]:
-    """The figure opens on the budgets of interest: first epochs at tiny ε would flatten the rest."""
+    """The figure opens on the budgets of interest: first epochs at tiny ε would flatten the rest.
+
+    But where more budget buys nothing, the config on offer may be such an epoch, and it must be in view.
+    """
     left = max(least, view.span[0] / 1.25)
+    if (offer := within(view.offers, math.sqrt(view.span[0] * view.span[1]))) is not None:
+        left = min(left, shown_epsilon(offer["epsilon"]))
     return (left if left * 2 < reach else min(least, reach / 2)) / 1.12, reach * 1.12
 
 
-def _y_range(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]:
+def _y_range(view: View, fronts: list[pd.DataFrame], intervals: pd.DataFrame, left: float) -> list[float]:
     column, sign = view.metric.column, view.metric.sign
     scores = [] if view.ceiling is None else [view.ceiling[column]]
-    for rows in fronts:
+    for rows, name in [*((rows, column) for rows in fronts), (intervals, "low"), (intervals, "high")]:
         entering = max(int((rows["epsilon"] <= left).sum()) - 1, 0)
-        scores += rows[column].iloc[entering:].tolist()
+        scores += rows[name].iloc[entering:].tolist()
     confirmed = _confirmed_points(view).query("epsilon >= @left")
     scores += [*confirmed["confirmed_val_min"], *confirmed["confirmed_val_max"]]
     scores += [rows[column].iloc[-1] for rows in view.method_fronts.values() if not rows.empty]
+    if (guess := view.validation.baseline) is not None and is_near(guess, scores):
+        scores.append(guess)
     low, high = float(min(scores)), float(max(scores))
     margins = (0.12, 0.07) if sign > 0 else (0.07, 0.12)  # more room on the side of the worse scores
     below, above = (max(share * (high - low), 0.005) for share in margins)
@@ -154,12 +210,14 @@ def _y_range(view: View, fronts: list[pd.DataFrame], left: float) -> list[float]
 
 
 def _full_ranges(
-    view: View, fronts: list[pd.DataFrame], least: float, reach: float
+    view: View, fronts: list[pd.DataFrame], intervals: pd.DataFrame, least: float, reach: float
 ) -> dict[str, list[float]]:
     """Ranges that take in every point, but for losses so large that they would flatten the fronts."""
     column = view.metric.column
     on_fronts = np.concatenate([rows[column] for rows in fronts])
-    scores = np.concatenate([view.points[column], on_fronts, _y_range(view, fronts, 0)])
+    if view.validation.baseline is not None:
+        on_fronts = np.append(on_fronts, view.validation.baseline)
+    scores = np.concatenate([view.points[column], on_fronts, _y_range(view, fronts, intervals, 0)])
     low, high = scores.min(), min(scores.max(), 3 * on_fronts.max()) if view.metric.sign < 0 else scores.max()
     margin = (high - low) * 0.02
     across = np.log10([least / 1.12, reach * 1.12])

@@ -12,15 +12,18 @@ def importance(view: View) -> Spec:
     if found.trials < FEWEST_TRIALS:
         return blank(f"This needs {FEWEST_TRIALS} private trials that have ended, and has {found.trials}.")
     if not found.shares:
-        return blank(f"In these {found.trials:,} trials, no setting explains the scores at equal ε.")
+        return blank(
+            f"These {found.trials:,} trials show no clear difference in how much the settings matter."
+        )
     bars = {
         "type": "bar",
         "orientation": "h",
-        "x": list(found.shares.values()),
-        "y": [escaped(view.column(name).label) for name in found.shares],
+        "x": [*found.shares.values(), *(0 for _ in found.unclear)],
+        "y": [escaped(view.column(name).label) for name in (*found.shares, *found.unclear)],
         "width": 0.55,
         "marker": {"opacity": 0.7, "line": {"width": 0}},
-        "texttemplate": "%{x:.0%}",
+        "text": [f"{share:.0%}" for share in found.shares.values()]
+        + ["no clear difference"] * len(found.unclear),
         "textposition": "outside",
         "cliponaxis": False,
         "hoverinfo": "skip",

@@ -9,9 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dashboards.labels import Column, escaped
-from dashboards.theme import LOOKS
+from dashboards.rounding import shown
+from dashboards.theme import GREY, LOOKS
+from dashboards.view import View
 
 Spec = dict[str, Any]
+
+GUESSING = {"color": GREY, "dash": "dot", "width": 2}
 
 
 def figure(traces: Iterable[Spec], x: Spec, y: Spec, **layout: Any) -> Spec:
@@ -59,6 +63,28 @@ def clickable(rows: pd.DataFrame, heading: str, *lines: str) -> Spec:
         "customdata": np.column_stack([rows["trial"], rows["epoch"]]).tolist(),
         "hovertemplate": "<br>".join([where, *lines]) + "<extra></extra>",
     }
+
+
+def guessing_line(view: View, column: str, scores: Iterable[float]) -> list[Spec]:
+    """The shape that marks the score of guessing, unless it is so far off that it would flatten `scores`."""
+    guess = view.validation.baseline
+    if column != view.metric.column or guess is None or not is_near(guess, scores):
+        return []
+    place = {"xref": "paper", "x0": 0, "x1": 1, "y0": guess, "y1": guess, "layer": "below"}
+    return [{"name": "Guessing", "type": "line", "line": dict(GUESSING), "showlegend": True, **place}]
+
+
+def is_near(value: float, scores: Iterable[float]) -> bool:
+    """Whether an axis that has the scores would no more than double to take in the value."""
+    drawn = list(scores)
+    low, high = min(drawn), max(drawn)
+    return 2 * low - high <= value <= 2 * high - low
+
+
+def error_bars(below: Any, above: Any, colour: str, **style: Any) -> Spec:
+    """For a trace's `error_y`. A mark whose lengths are NaN has no bar."""
+    lengths = {"arrayminus": shown("error", below), "array": shown("error", above)}
+    return lengths | {"color": colour, "thickness": 1, "width": 0} | style
 
 
 def by_method(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -11,7 +11,7 @@ def mismatches(views: Sequence[View]) -> list[str]:
 
     found = []
     if len({view.fingerprint for view in views}) > 1:
-        data = each(lambda view: f"{view.dataset}, n = {view.n:,}")
+        data = each(lambda view: f"{view.dataset}, n = {view.n:,}{' people' if view.people else ''}")
         found.append(f"The data differ in their rows, split or encoding ({data}), so scores do not compare.")
     if len({view.delta for view in views}) > 1:
         found.append(f"δ differs ({each(lambda view: repr(view.delta))}), so equal ε is not equal privacy.")

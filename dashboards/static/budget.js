@@ -43,6 +43,8 @@ function showBudget() {
 
   const refusal = valid ? whyNothing() : "Type a budget above 0, such as 3 or 0.5.";
   fill(byId("offer"), ...(offer ? described(offer) : [element("p", { class: "notice warning" }, refusal)]));
+  showOpening(offer, refusal);
+  showClasses(offer);
   const others = data.sweeps.length > 1 ? data.sweeps.map(otherSweep) : [];
   fill(byId("alternatives"), ...(valid ? [alternative("Half", budget() / 2, offer), alternative("Double", budget() * 2, offer), ...others] : []));
   byId("shipping").hidden = !offer;
@@ -63,6 +65,7 @@ function described(offer) {
     .filter((name) => cell(name, row) != null)
     .map((name) => `${sweep().table.listed[name]}\u00a0${cell(name, row)}`);
   const lines = [
+    ["95% interval", offer.interval ?? "not recorded"],
     ["Spends", `ε = ${offer.epsilon} at δ = ${sweep().delta}`],
     ["Method", methodMark(offer.method), `, ${counted(offer.epoch, "epoch")}`],
     ["Settings", settings.join(", ")],
@@ -86,6 +89,7 @@ const kindOf = (offer) => (offer.runs ? "confirmed" : "one run, unconfirmed");
 function alternative(word, limit, current) {
   const remark = (offer) => {
     if (offer === current) return "the same config";
+    if (offer.interval && current?.interval && !clearlyDiffer(offer, current)) return "no clear difference";
     // A single run's score was picked for being high, so its distance from a confirmed mean says little.
     const alike = current && kindOf(offer) === kindOf(current);
     return alike ? changeText(offer.score - current.score) : kindOf(offer);

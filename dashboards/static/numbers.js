@@ -5,7 +5,8 @@ const decimals = (digits) =>
   new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits, roundingMode: "halfEven", useGrouping: false });
 const [ONE_DECIMAL, FOUR_DECIMALS] = [decimals(1), decimals(4)];
 
-const scoreText = (score) => (sweep().metric.share ? `${ONE_DECIMAL.format(score * 100)}%` : FOUR_DECIMALS.format(score));
+const percentText = (share) => `${ONE_DECIMAL.format(share * 100)}%`;
+const scoreText = (score) => (sweep().metric.share ? percentText(score) : FOUR_DECIMALS.format(score));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
 function changeText(change) {

@@ -8,6 +8,8 @@ const chosen = {
   point: null, // {trial, epoch}; until the reader picks one, the budget's config
   tabs: {},
   wholeFront: false,
+  classOrder: 0,
+  allClasses: false,
 };
 
 const sweep = () => data.sweeps[chosen.sweep];

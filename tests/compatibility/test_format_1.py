@@ -10,6 +10,8 @@ from safetensors.torch import load_file
 
 import trainables
 import tuner
+from tuner.reports.pages import view_of
+from tuner.results.records import Records
 
 
 def stored(path):
@@ -80,3 +82,11 @@ def test_a_config_is_upgraded_by_setting_its_format(released, call):
 def test_an_old_sweeps_export_warns_of_its_split(released, call):
     call("export", "sweep", "--epsilon", 8, "--out", "now.yaml")
     assert "split by position" in " ".join(stored(released / "now.privacy.json")["warnings"])
+
+
+def test_an_old_sweeps_page_has_the_errors_that_its_accuracies_imply(released):
+    records = Records(released / "digits")
+    results = view_of(records).results
+    assert records.results["standard_error"].isna().all()
+    share = (results["val_accuracy"] * 143 + 2) / 147  # it has 143 validation rows
+    np.testing.assert_allclose(results["standard_error"], np.sqrt(share * (1 - share) / 147))

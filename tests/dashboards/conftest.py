@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -26,16 +27,21 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 class Scripted:
     """A sweep folder whose results the test dictates."""
 
-    def __init__(self, folder, space=None, fingerprint="rows", title=None, **settings):
+    def __init__(self, folder, space=None, fingerprint="rows", title=None, rows=None, facts=None, **settings):
+        """With `rows` validation rows, epochs have a standard error. Without, the ledger is an old one."""
+        self.rows = rows
         self.folder, self.space, self.trials = folder, SPACE | (space or {}), 0
         folder.mkdir(parents=True)
         sweep = SweepFile.model_validate({"dataset": "digits", "name": title or folder.name, **settings})
-        facts = Facts(1000, [650], list("0123456789"), "linear", fingerprint, None)
+        usual = Facts(1000, [650], list("0123456789"), "linear", fingerprint, None)
+        facts = replace(usual, **facts or {})
         Manifest(sweep, Space.from_written(self.space), facts, {}).write(folder)
         self.writer = ledger.Writer(folder, 0)
         self.writer.append({"event": "start", "setup_seconds": 0})
 
-    def trial(self, points=(), method="dpsgd", status="complete", error=None, repeat_of=None, **params):
+    def trial(
+        self, points=(), method="dpsgd", status="complete", error=None, repeat_of=None, hits=None, **params
+    ):
         """Each point is an epoch's (ε, accuracy). Its loss is 1 - accuracy."""
         number, self.trials = self.trials, self.trials + 1
         params = {"method": method, "sigma": 2.0, "batch_size": 64, "gamma": 0.03, "lr": 0.3, **params}
@@ -46,6 +52,8 @@ class Scripted:
             row |= {"sigma": params["sigma"] if epsilon is not None else None, "seconds": 2.0}
             row |= {"p": 455 if method.endswith("p2") else None}
             row |= {"last_epoch": len(points), "last_epsilon": points[-1][0]}
+            if self.rows:
+                row |= {"standard_error": (accuracy * (1 - accuracy) / self.rows) ** 0.5, "class_hits": hits}
             self.writer.append({"event": "epoch", "trial": number, **row})
         if status != "running":
             self.writer.append({"event": "end", "trial": number, "status": status, "error": error})

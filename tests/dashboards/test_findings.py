@@ -29,10 +29,9 @@ def test_standings_match_a_search_of_every_row(real):
     for standing in standings(view):
         own = rows[rows["method"] == standing.method]
         assert standing.trials == own["trial"].nunique()
-        for budget, best, leads in zip([0.5, 1, 2, 4, 8], standing.best, standing.leads, strict=True):
+        for budget, best in zip([0.5, 1, 2, 4, 8], standing.best, strict=True):
             expected = max(own.loc[own["epsilon"] <= budget, "val_accuracy"], default=None)
             assert (None if best is None else best["val_accuracy"]) == expected
-            assert leads == (expected == rows.loc[rows["epsilon"] <= budget, "val_accuracy"].max())
     assert [standing.method for standing in standings(view)] == ["dpsgd", "d2p", "dp2", "d2p2"]
 
 
@@ -44,10 +43,16 @@ def test_a_window_beyond_the_usual_budgets_is_compared_too(scripted):
 def test_importance_finds_the_setting_that_matters_at_equal_epsilon(scripted, metric):
     view = random_trials(scripted(metric=metric), 120, lambda params, _: 0.04 * math.log10(params["lr"]) ** 2)
     assert abs(view.finals["val_accuracy"].corr(view.finals["sigma"])) > 0.8
-    shares = importance(view).shares
-    assert shares["lr"] > 0.85
-    assert set(shares) == {"method", "lr", "gamma", "batch_size"}
-    assert sum(shares.values()) == pytest.approx(1)
+    found = importance(view)
+    assert list(found.shares) == ["lr"]
+    assert found.shares["lr"] > 0.85
+    assert set(found.unclear) == {"method", "gamma", "batch_size"}
+
+
+@pytest.mark.parametrize(("rows", "named"), [(100, []), (100_000, ["lr"])])
+def test_a_setting_matters_only_if_its_effect_exceeds_the_sampling_error(scripted, rows, named):
+    view = random_trials(scripted(rows=rows), 120, lambda params, _: 0.015 * math.log10(params["lr"]) ** 2)
+    assert list(importance(view).shares) == named
 
 
 def test_importance_claims_nothing_of_noise(scripted):
@@ -66,11 +71,20 @@ def test_importance_claims_nothing_of_noise(scripted):
     ],
 )
 def test_edges(scripted, best, expected):
-    sweep = scripted(space={"momentum": [0.0, 0.5, 0.9]})
+    sweep = scripted(space={"momentum": [0.0, 0.5, 0.9]}, rows=1000)
     for step in range(8):
         sweep.trial([(0.4 + step, 0.6 + step / 100)], **{"momentum": 0.5} | best)
         sweep.trial([(0.4 + step, 0.3)], momentum=0.5)
     assert edges(sweep.view()) == expected
+
+
+@pytest.mark.parametrize(("rows", "found"), [(200, 0), (100_000, 1), (None, 0)])
+def test_an_edge_needs_a_lead_that_the_rows_can_show(scripted, rows, found):
+    sweep = scripted(rows=rows, metric="loss")
+    for step in range(8):
+        sweep.trial([(0.4 + step, 0.62 + step / 1000)], lr=9.0)
+        sweep.trial([(0.4 + step, 0.6)])
+    assert len(edges(sweep.view())) == found
 
 
 def test_progress_by_hand(scripted):

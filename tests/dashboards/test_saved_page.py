@@ -9,7 +9,9 @@ from xml.etree import ElementTree
 import pytest
 import yaml
 from playwright.sync_api import expect
+from scipy.stats import binomtest
 
+from dashboards.answers import opening
 from tuner.formatting import epsilon_text
 
 pytestmark = pytest.mark.needs("chromium")
@@ -141,6 +143,32 @@ def test_figures_save_as_svg_and_png(small, saved):
     png = downloaded(page, page.locator("#front").get_by_label("Save as PNG")).read_bytes()
     assert png.startswith(b"\x89PNG")
     assert struct.unpack(">I", png[16:20])[0] >= 1440
+
+
+def test_the_opening_and_the_classes_follow_the_budget(scripted, saved):
+    names = ["common", "<b>rare</b>", "absent"]
+    sweep = scripted(rows=400, facts={"classes": names, "class_rows": [380, 20, 0], "baseline": 0.95})
+    sweep.trial([(0.9, 0.95)], hits="0,380")
+    sweep.trial([(3.9, 0.99)], hits="17,379")
+    page = saved(sweep)
+    for budget, guesses, hits in ((1, True, 0), (4, False, 17)):
+        page.fill("#budget", str(budget))
+        expect(page.locator("#opening")).to_have_text(opening(sweep.view(), budget))
+        assert page.locator("#opening.guesses").count() == guesses
+        low, high = binomtest(hits, 20).proportion_ci(method="wilson")
+        cells = ["<b>rare</b>", "20", str(hits), f"{hits / 20:.1%}", f"{low:.1%} to {high:.1%}", ""]
+        expect(page.locator("#class-rows tr:first-child > *")).to_have_text(cells)
+    expect(page.locator("#classes-note")).to_contain_text("Classes with no validation row: 1.")
+    page.fill("#budget", "0.1")
+    expect(page.locator("#opening")).to_contain_text("Nothing fits")
+    expect(page.locator("#classes")).to_be_hidden()
+
+
+@pytest.mark.parametrize(("rows", "remark"), [(50, "no clear difference"), (5000, "+5.0 points")])
+def test_double_the_budget_gains_only_what_the_rows_can_show(scripted, saved, rows, remark):
+    sweep = scripted(rows=rows)
+    sweep.trial([(1.9, 0.8), (3.9, 0.85)])
+    expect(saved(sweep).locator("#double")).to_contain_text(remark)
 
 
 def test_users_text_stays_text(scripted, saved):

@@ -96,6 +96,11 @@ class Classification:
     def count_targets(self, targets: Tensor) -> dict[str, int]:
         return dict(zip(self.classes, targets.bincount(minlength=self.n_outputs).tolist(), strict=True))
 
+    def guesses(self, targets: Tensor) -> Predictions:
+        """The answers of the best model that ignores the inputs: each class at its share of these rows."""
+        shares = targets.bincount(minlength=self.n_outputs).double() / len(targets)
+        return Predictions(shares.clamp(min=1e-300).log().expand(len(targets), -1), targets)
+
     def baseline(self, targets: Tensor) -> tuple[str, float]:
         """The best answer that ignores the inputs, and its score on the default metric."""
         label, count = max(self.count_targets(targets).items(), key=lambda item: item[1])

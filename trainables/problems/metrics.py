@@ -21,6 +21,7 @@ class Metric:
     sign: int = 1  # 1 if more is better, -1 if less is
     share: bool = False  # whether it is shown as a percentage
     aliases: tuple[str, ...] = ()
+    limits: tuple[float, float] = (-math.inf, math.inf)  # where its intervals are cut; a share needs none
     # For a private search: the score from counts alone, each tensor of which goes through the function that
     # it is given, which adds noise. Over all those counts, one row may add 1 to just one.
     noisy: Callable[[Predictions, Callable[[Tensor], Tensor]], float] | None = None
@@ -103,8 +104,13 @@ METRICS = {
         error=sampling_error.of_balanced_accuracy,
         smooth=_smooth_balanced_accuracy,
     ),
-    "auc": Metric("AUC", _auc, aliases=("roc_auc", "auroc"), tally=tallies.AUC),
+    "auc": Metric("AUC", _auc, aliases=("roc_auc", "auroc"), limits=(0, 1), tally=tallies.AUC),
     "loss": Metric(
-        "loss", _cross_entropy, sign=-1, tally=tallies.LOSS, error=sampling_error.of_cross_entropy
+        "loss",
+        _cross_entropy,
+        sign=-1,
+        limits=(0, math.inf),
+        tally=tallies.LOSS,
+        error=sampling_error.of_cross_entropy,
     ),
 }

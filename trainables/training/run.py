@@ -14,6 +14,7 @@ from trainables.datasets import Data
 from trainables.datasets.persons import PersonRows
 from trainables.models.build import build_model
 from trainables.models.evaluation import predictions_on, scores_of
+from trainables.problems import class_hits
 from trainables.problems.classification import Predictions
 from trainables.problems.metrics import METRICS
 from trainables.rows import Rows
@@ -109,6 +110,7 @@ class Run:
             "seconds": time.perf_counter() - start,
         }
         self.rows.append(_finite(row))
+        self.rows[-1]["class_hits"] = class_hits.encode(validation, every_class=self._score_test)
         if epoch == 1 and trainer.sigma is not None:
             self.rows[0]["plan"] = asdict(trainer.plan)
         return self.rows[-1]

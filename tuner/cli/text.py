@@ -13,7 +13,7 @@ from trainables.problems.metrics import METRICS
 from tuner.formatting import counted, duration, epsilon_text, printable, score_text
 from tuner.reports import fit, private_search
 from tuner.reports.formats import as_csv, as_json, as_records
-from tuner.reports.pages import MAIN_SETTINGS
+from tuner.reports.pages import MAIN_SETTINGS, conclusions
 from tuner.results.records import Records
 from tuner.search.staircase import spread_budgets
 from tuner.storage.folder import DASHBOARD
@@ -132,8 +132,10 @@ def outcome_text(records: Records, command: str) -> str:
     best_within = {int(offers["epsilon"].searchsorted(budget, side="right")) - 1 for budget in budgets}
     example = 3 if 3 in budgets else budgets[len(budgets) // 2]
     lines += [
-        f"\nThe front: the best config at each budget, at δ = {sweep.delta:g}. Each ε is that of one run.\n",
+        f"\nThe front: the config for each budget, at δ = {sweep.delta:g}. Each ε is that of one run.\n",
         rows_text(records, offers.iloc[sorted(best_within)]),
+        "",
+        *conclusions(records, example),
         f"\n{records.cost.text()}",
         f"\n{dashboard}",
         f"Next: {command} export {shlex.quote(str(records.folder))} --epsilon {example:g} --out best.yaml",

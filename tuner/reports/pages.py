@@ -5,20 +5,23 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dashboards.labels import Column
-from dashboards.view import NOT_PRIVATE, Metric, Setting, Total, View
+from dashboards.view import NOT_PRIVATE, Metric, Setting, Total, Validation, View
 from search_spaces.entries import Choice, Range
 from search_spaces.space import ends
 from trainables.config.run import SETTINGS
 from trainables.errors import UserError
+from trainables.problems.class_hits import rarest_first
 from trainables.problems.metrics import METRICS
 from tuner.formatting import duration
 from tuner.reports import fit, private_search
 from tuner.reports.export import config_of
 from tuner.reports.redaction import publishable, without_folders
 from tuner.results import front, tables
+from tuner.results.by_class import hits_by_class
 from tuner.results.records import Records
+from tuner.results.recovered_errors import with_errors
 from tuner.storage.files import write_whole
-from tuner.storage.manifest import MOST_TRIALS, Manifest
+from tuner.storage.manifest import MOST_TRIALS, Facts, Manifest
 
 # The settings that tables and figures show even if a sweep does not vary them, with their format in text.
 MAIN_SETTINGS = {"sigma": ".4g", "p": "d", "batch_size": "d", "gamma": ".2g", "lr": ".3g"}
@@ -35,6 +38,14 @@ def write_dashboard(sweeps: Sequence[Records], path: Path) -> None:
         write_whole(path, saved_page([view_of(each) for each in sweeps]))
 
 
+def conclusions(records: Records, budget: float) -> list[str]:
+    """What the page says of a budget and of the methods, for a terminal."""
+    from dashboards.answers import opening, verdict_on_methods  # as above
+
+    view = view_of(records)
+    return [said for said in (opening(view, budget), verdict_on_methods(view)) if said]
+
+
 def view_of(records: Records) -> View:
     """A snapshot with no seed in it, and no absolute path but those that an exported config needs."""
     if records.private:
@@ -47,12 +58,12 @@ def view_of(records: Records) -> View:
             f"{records.manifest.sweep.title} is a fit, which has one model and noisy scores, and no front to "
             "plot or overlay. Open its dashboard by itself. `d2p2 spent` adds up several fits."
         )
-    manifest, history, results = records.manifest, records.history, records.results
-    sweep, offers = manifest.sweep, records.offers
+    manifest, history, sweep = records.manifest, records.history, records.manifest.sweep
+    results, repeats, offers = with_errors(sweep.metric, records.results, records.repeats, records.offers)
     trials = tables.trial_table(manifest, history.real)
     private = [method for method in manifest.space.methods if method != NOT_PRIVATE]
     # Copying every column for each method would take most of the time of a large sweep.
-    places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}"]]
+    places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}", "standard_error"]]
     # The page draws a score beside the loss, so a sweep that tunes the loss shows the first metric.
     score = next(iter(METRICS)) if sweep.metric == "loss" else sweep.metric
     return View(
@@ -61,10 +72,12 @@ def view_of(records: Records) -> View:
         dataset=sweep.dataset.title,
         model=without_folders(manifest.facts.model),
         n=manifest.facts.n,
+        people=sweep.dataset.person is not None,
+        validation=_validation(manifest.facts),
         classes=len(manifest.facts.classes),
         delta=sweep.delta,
         window=sweep.window,
-        metric=Metric(sweep.metric, METRICS[sweep.metric].label, METRICS[sweep.metric].sign),
+        metric=_metric(sweep.metric),
         methods=manifest.space.methods,
         settings=tuple(_setting(manifest, name) for name in manifest.space.searched if name != "epsilon"),
         main_settings=tuple(MAIN_SETTINGS),
@@ -78,15 +91,29 @@ def view_of(records: Records) -> View:
         updated=history.updated,
         fingerprint=manifest.facts.fingerprint,
         results=publishable(results),
-        repeats=publishable(records.repeats),
+        repeats=publishable(repeats),
         trials=publishable(trials),
-        front=front.front(results, records.repeats, sweep.metric),
+        front=front.front(results, repeats, sweep.metric),
         method_fronts={
-            method: front.front(places[places["method"] == method], records.repeats, sweep.metric)
+            method: front.front(places[places["method"] == method], repeats, sweep.metric)
             for method in private
         },
-        offers=offers.assign(config=[config_of(records, offer) for _, offer in offers.iterrows()]),
+        offers=offers.assign(
+            config=[config_of(records, offer) for _, offer in offers.iterrows()],
+            class_hits=hits_by_class(history, offers),
+        ),
     )
+
+
+def _metric(name: str) -> Metric:
+    metric = METRICS[name]
+    return Metric(name, metric.label, metric.sign, (0, 1) if metric.share else metric.limits)
+
+
+def _validation(facts: Facts) -> Validation:
+    counts = facts.class_rows or []
+    classes = tuple((facts.classes[index], counts[index]) for index in rarest_first(counts))
+    return Validation(facts.baseline, classes, facts.rows_per_person or 1.0)
 
 
 def _columns() -> Iterator[Column]:

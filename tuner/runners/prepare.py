@@ -1,10 +1,12 @@
 """Everything that can be checked before Ray starts: the file, the data, the model and the space."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from search_spaces.document import Document
@@ -14,10 +16,12 @@ from search_spaces.sweep_file import SweepFile
 from trainables import datasets
 from trainables.config.task import BY_POSITION, Task
 from trainables.datasets.overlap import find_overlap
+from trainables.datasets.storage import targets_of
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint
 from trainables.models.evaluation import evaluate
+from trainables.problems.metrics import METRICS
 from trainables.rows import TensorRows
 from tuner.formatting import delta_warnings
 from tuner.search.strategies import check_sampler
@@ -50,6 +54,7 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
         fingerprint=data.fingerprint,
         model_fingerprint=source_fingerprint(sweep),
         caveats=list(data.caveats),
+        **_validation_facts(sweep, data),
     )
     space = Space.of(sweep, document, n, facts.d)
     manifest = Manifest(sweep, space, facts, versions())
@@ -67,6 +72,21 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
         check_sampler(manifest)
     warnings += [f"space.{name} has no effect with these methods and clipping rules." for name in unused]
     return Prepared(manifest, data, tuple(warnings))
+
+
+def _validation_facts(sweep: SweepFile, data: datasets.Data) -> dict[str, Any]:
+    if sweep.search in ("private", "budgeted"):
+        return {}  # their folders may be published, and no ε covers these figures
+    targets = targets_of(data.val)
+    baseline = METRICS[sweep.metric].score(data.problem.guesses(targets))
+    facts: dict[str, Any] = {
+        "baseline": baseline if math.isfinite(baseline) else None,
+        "class_rows": list(data.problem.count_targets(targets).values()),
+    }
+    if data.people:
+        _, counts = np.unique(data.people["val"], return_counts=True)
+        facts["rows_per_person"] = float(np.average(counts, weights=counts))
+    return facts
 
 
 def versions() -> dict[str, str]:

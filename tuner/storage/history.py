@@ -40,6 +40,7 @@ class Trial:
     repeat_of: int | None
     started: float
     rows: list[Row] = field(default_factory=list)
+    class_hits: dict[int, str] = field(default_factory=dict)  # by epoch; see trainables.problems.class_hits
     status: str = "running"
     error: str | None = None
     ended: float | None = None
@@ -121,6 +122,8 @@ class History:
             trial.rows.append(row._replace(epsilon=event["epsilon_if_real"]) if trial.rehearsal else row)
             trial.sigma, trial.p = event["sigma"], event["p"]
             trial.last_epoch, trial.last_epsilon = event["last_epoch"], event["last_epsilon"]
+            if hits := event.get("class_hits"):
+                trial.class_hits[event["epoch"]] = hits
             if plan := event.get("plan"):
                 trial.plan = recorded_plan(plan)
             if "score_low" in event:

@@ -15,6 +15,8 @@ from tuner.storage.ledger import check_format
 FILE = "sweep.json"
 # With only `time_limit` or `patience` to end it, a sweep still has this many trials at most.
 MOST_TRIALS = 100_000
+# Facts that are left out of the file while they have these values.
+_OPTIONAL = {"trials": 0, "baseline": None, "class_rows": None, "rows_per_person": None}
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Facts:
     model_fingerprint: str | None  # of the factory's source file
     caveats: list[str] = field(default_factory=list)  # what weakens every ε on these rows
     trials: int = 0  # how many a fit found that it could afford
+    # Exact figures of the validation rows, which a private search and a fit must not have:
+    baseline: float | None = None  # the sweep's metric for a model that ignores the inputs
+    class_rows: list[int] | None = None  # how many are in each class
+    rows_per_person: float | None = None  # with `dataset.person`: how many a row's person has, on average
 
     @property
     def d(self) -> int:
@@ -65,11 +71,12 @@ class Manifest:
         return Recipe(**task, **settings, epochs=epochs, delta=self.sweep.delta, speed=self.sweep.speed)
 
     def write(self, folder: Path) -> None:
+        facts = {k: v for k, v in asdict(self.facts).items() if k not in _OPTIONAL or v != _OPTIONAL[k]}
         stored = {
             "format": self.sweep.format,
             "sweep": self.sweep.written(),
             "space": self.space.written(),
-            "facts": {k: v for k, v in asdict(self.facts).items() if k != "trials" or v},
+            "facts": facts,
             "versions": self.versions,
         }
         write_whole(folder / FILE, json.dumps(stored, indent=2) + "\n")
