@@ -19,7 +19,8 @@ CLOSER_LOOKS = (
     Effort(0.01, 0.01, 0, 1 / 800),
 )
 PARTS = 8  # into which a heavy bin is cut
-FINEST = 1 / 40  # A bin with less than this share of the values is left whole.
+FAINT_SHARE = 0.02  # of the values, which a bin may hold and yet be lost as noise
+FINEST = 1 / 100  # A bin with less than this share of the values is left whole.
 
 # Sizes from 1e-12 to 1e18. Whatever is smaller counts as 0.
 _POWERS = 4.0 ** np.arange(-20, 31)
@@ -42,8 +43,10 @@ class Sketch:
     def moments(self) -> tuple[float, float]:
         """The mean and std, with the 2% at each end left out."""
         values = _quantiles(self.bins, [each.size for each in self.bins], np.linspace(0.02, 0.98, 97))
-        # Nearly all the values may be one, as in a column of rare events.
-        spread = max(float(values.std()), (self.knots(8)[-1] - self.knots(8)[0]) / 20)
+        spread, sizes = float(values.std()), [each.size for each in self.bins]
+        if max(sizes) > sum(sizes) / 2:  # nearly all the values may be one, as in a column of rare events
+            knots = self.knots(8)
+            spread = max(spread, (knots[-1] - knots[0]) / 20)
         return float(values.mean()), spread or 1.0
 
     def knots(self, pieces: int) -> list[float]:
@@ -64,15 +67,17 @@ def sketch(purse: Answers, readings: Sequence[Reading], n: int) -> list[Sketch]:
     missing = [counts[0] > max(3 * noise, n / 500) for counts in answers]
     for effort in CLOSER_LOOKS:
         columns = _closer(purse, readings, columns, effort, n)
-    return [Sketch(tuple(bins), often) for bins, often in zip(columns, missing, strict=True)]
+    return [Sketch(_narrowed(bins), often) for bins, often in zip(columns, missing, strict=True)]
 
 
 def _heavy(counts: np.ndarray, noise: float) -> list[Bin]:
     """The bins that stand out from the noise, and those beside them that probably hold values too."""
     kept = counts > 4 * noise
     kept[counts.argmax()] = counts.max() > 3 * noise
+    # A faint bin may be noise alone, which is worth the risk only if it would hold many of the values.
+    likely = counts > np.clip(FAINT_SHARE * counts[kept].sum(), 1.5 * noise, 3 * noise)
     for _ in range(3):
-        kept |= (np.roll(kept, 1) | np.roll(kept, -1)) & (counts > 1.5 * noise)
+        kept |= (np.roll(kept, 1) | np.roll(kept, -1)) & likely
     bins = [Bin(*ends, float(count)) for ends, count in zip(pairwise(_EDGES), counts, strict=True)]
     zero = len(_POWERS) - 1
     bins[zero] = Bin(0.0, 0.0, bins[zero].size)
@@ -108,7 +113,11 @@ def _closer(
 def _parts(whole: Bin, edges: list[float], from_edge: dict[float, int], noise: float) -> list[Bin]:
     """The parts that stand out keep their counts. What is clearly left over is spread among the others."""
     counts = np.array([from_edge[edge] for edge in edges[:-1]], dtype=float)
-    clear = counts > 2 * noise
+    clear = counts > min(3 * noise, counts.max() - 1)
+    for _ in range(
+        PARTS
+    ):  # a faint part far from the others is most likely noise, and would stretch the scale
+        clear = (np.convolve(clear, [1, 1, 1], "same") > 0) & (counts > 2 * noise)
     if not clear.any():
         return [whole]
     left = whole.size - counts[clear].sum()
@@ -116,6 +125,23 @@ def _parts(whole: Bin, edges: list[float], from_edge: dict[float, int], noise: f
     share = faint / faint.sum() if faint.any() and left > 2 * noise * np.sqrt(1 + clear.sum()) else 0 * faint
     sizes = np.where(clear, counts, left * share)
     return [Bin(*ends, float(size)) for ends, size in zip(pairwise(edges), sizes, strict=True) if size > 0]
+
+
+def _narrowed(bins: list[Bin]) -> tuple[Bin, ...]:
+    """A bin in a tail may be too light to cut, yet wider than the bulk. Its values lie at its near end."""
+    spread = [each for each in bins if each.low < each.high]
+    if not spread:
+        return tuple(bins)
+    low, high = _quantiles(spread, [each.size for each in spread], np.array([0.1, 0.9])).tolist()
+
+    def narrowed(each: Bin) -> Bin:
+        if each.low >= high:
+            return each._replace(high=min(each.high, each.low + (high - low)))
+        if each.high <= low:
+            return each._replace(low=max(each.low, each.high - (high - low)))
+        return each
+
+    return tuple(map(narrowed, bins))
 
 
 def _quantiles(bins: Sequence[Bin], weights: Sequence[float] | np.ndarray, shares: np.ndarray) -> np.ndarray:
