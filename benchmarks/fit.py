@@ -1,6 +1,7 @@
 """Score `fit` with its defaults, on rows that it never saw. Run it with two idle cores.
 
 python benchmarks/fit.py            six tables, beside boosted trees that are not private
+python benchmarks/fit.py sweeps     the same tables by `run`, `export` and `train`
 python benchmarks/fit.py fashion    FashionMNIST with scattering features, on its test set
 python benchmarks/fit.py scale      the time and memory of a fit of adult, and of ten times its rows
 """
@@ -24,6 +25,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
 
 import tuner
+from trainables import load_model
 from trainables.config.task import Task
 from trainables.datasets import load
 from tuner.cluster.local_ray import connected
@@ -122,6 +124,42 @@ def tables(options: argparse.Namespace) -> None:
     print(f"\nEach score is the mean (range) of {options.repeats} fits. Intervals that held: {held(every)}.")
 
 
+def swept(name: str, rows: pd.DataFrame, kept_out: pd.DataFrame, options: argparse.Namespace) -> list[str]:
+    """For each budget, the scores of the models that the exported config trains."""
+    table, cells = TABLES[name], []
+    with tempfile.TemporaryDirectory() as scratch:
+        inside, outside, config = (Path(scratch, file) for file in ("rows.csv", "kept-out.csv", "best.yaml"))
+        rows.to_csv(inside, index=False)
+        kept_out.to_csv(outside, index=False)
+        dataset = {"path": str(inside), "label": table.label}
+        sweep = tuner.run(
+            {"dataset": dataset, "metric": table.metric}, Path(scratch, "sweep"), progress=False
+        )
+        for epsilon in options.epsilon or [1, 8]:
+            config.write_text(sweep.export(epsilon), "utf-8")
+            results = []
+            for turn in range(options.repeats):
+                out = Path(scratch, f"model-{epsilon}-{turn}")
+                command = [sys.executable, "-m", "tuner", "train", config, "--out", out]
+                subprocess.run(command, capture_output=True, check=True)
+                model = load_model(out)
+                found = score(
+                    table.metric, kept_out[table.label], list(model.classes), model.predict_proba(outside)
+                )
+                results.append(Result(found, held=False))
+            cells.append(summary(table.metric, results))
+    return cells
+
+
+def sweeps(options: argparse.Namespace) -> None:
+    columns = ["Table", *(f"ε = {epsilon:g}" for epsilon in options.epsilon or [1, 8])]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    with connected():
+        for name in options.tables:
+            cells = swept(name, *split(name, options.cache), options)
+            print(f"| {name}, {TABLES[name].metric} | {' | '.join(cells)} |", flush=True)
+
+
 def fit_fashion(whiten: bool, epsilon: float) -> Result:
     data = load(Task(dataset="fashion-mnist"))
     assert data.test is not None
@@ -185,7 +223,7 @@ def scale(options: argparse.Namespace) -> None:
                 )
 
 
-MODES = {"tables": tables, "fashion": fashion, "scale": scale}
+MODES = {"tables": tables, "sweeps": sweeps, "fashion": fashion, "scale": scale}
 
 
 def main() -> None:
@@ -193,7 +231,9 @@ def main() -> None:
     parser.add_argument("mode", nargs="?", choices=MODES, default="tables")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--features", nargs="+", choices=("whitened", "plain"), default=["whitened", "plain"])
-    parser.add_argument("--epsilon", nargs="+", type=float, help="1, 3 and 8 for the tables, and else 3")
+    parser.add_argument(
+        "--epsilon", nargs="+", type=float, help="1, 3 and 8 for the tables, 1 and 8 for sweeps, and else 3"
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
         "--cache", type=Path, default=Path.home() / ".cache/d2p2-benchmarks", help="the folder of wheels"

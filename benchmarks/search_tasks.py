@@ -25,9 +25,9 @@ def _sweep(task: str) -> dict[str, Any]:
     small_mlp = {"name": "mlp", "args": {"width": 32}}
     if task == "adult":
         table = {"path": _adult(), "label": "salary_>50K", "ignore": ["salary_<=50K"], "train_rows": 3000}
-        return {"dataset": table, "model": small_mlp, "validation": 5000}
+        return {"dataset": table | {"pieces": 0}, "model": small_mlp, "validation": 5000}
     if task == "diamonds":
-        table = {"path": _diamonds(), "label": "cut", "train_rows": 3000}
+        table = {"path": _diamonds(), "label": "cut", "train_rows": 3000, "pieces": 0}
         return {"dataset": table, "model": small_mlp, "validation": 200}
     if task == "fashion":
         return {

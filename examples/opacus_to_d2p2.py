@@ -1,4 +1,4 @@
-"""An Opacus script, moved to D2P2. The three lines that changed are marked, under the ones that they replace."""
+"""An Opacus script, moved to D2P2. The three lines that changed are marked, under those they replace."""
 
 import torch
 from sklearn.datasets import load_digits

@@ -149,13 +149,17 @@ def _defaults(sweep: SweepFile, given: Mapping[str, Entry], n: int) -> dict[str,
     # Adam, and the paper's unscaled projection, take much larger steps at one learning rate.
     chosen = [v for name in ("optimizer", "projection_scale") if name in given for v in _values(given[name])]
     large_steps = "adam" in chosen or "paper" in chosen
-    return fixed | {
+    searched: dict[str, Any] = fixed | {
         "epsilon": {"low": low, "high": high, "log": True},
         "p_fraction": {"low": 0.1, "high": 1.0},
         "batch_size": {"low": max(1, largest // 16), "high": largest, "log": True},
         "gamma": {"low": 1e-3, "high": 1.0, "log": True},
         "lr": {"low": 1e-5 if large_steps else 1e-3, "high": 30.0, "log": True},
     }
+    if not sweep.dataset.pieces:
+        return searched
+    # A large table with hats learns best at a drift near 1, and averaging the weights takes out its noise.
+    return searched | {"ema": 0.95, "lr": searched["lr"] | {"high": 100.0}}
 
 
 def _cases(entries: Mapping[str, Entry]) -> Iterator[Params]:

@@ -28,6 +28,7 @@ from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
 from trainables.config.speed import Speed
 from trainables.config.task import (
     MIN_COUNT,
+    PIECES,
     SPLIT_KEY,
     Move,
     Task,
@@ -41,6 +42,7 @@ FORMAT = 2
 DEFAULT_WINDOW = (0.5, 8.0)
 DEFAULT_TRIALS = 40
 MODEL_PREFIX = "model."
+DATASET_DEFAULTS = {"split_key": SPLIT_KEY, "min_count": MIN_COUNT, "pieces": PIECES}  # from format 2 on
 SEARCHES = ("pareto", "per-method", "grid", "random", "private", "budgeted")
 SAMPLERS = ("tpe", "gp", "nsga2", "qmc", "random")
 # Every setting of a run can be searched, but for the two that all trials of a sweep share.
@@ -165,7 +167,10 @@ class Versioned(Task):
         spec = record.dataset
         if self.format == 1 or spec.name:
             return record
-        defaults = {"split_key": spec.split_key or SPLIT_KEY, "min_count": spec.min_count or MIN_COUNT}
+        defaults = {key: value for key, value in DATASET_DEFAULTS.items() if getattr(spec, key) is None}
+        # Only a table has a label's name. The user's model may count on one input for each number.
+        if spec.label is None or (record.model and record.model.factory):
+            defaults.pop("pieces", None)
         return record.model_copy(update={"dataset": spec.model_copy(update=defaults)})
 
 

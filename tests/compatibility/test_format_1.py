@@ -34,7 +34,8 @@ def test_a_sweep_exports_the_config_that_it_did(released):
 
 def test_a_sweep_resumes_and_keeps_its_results(released, sweep_without_ray):
     before = tuner.load(released / "sweep").results
-    assert sweep_without_ray(released / "sweep.yaml", released / "sweep").results.equals(before)
+    after = sweep_without_ray(released / "sweep.yaml", released / "sweep").results
+    assert after[before.columns].equals(before)
 
 
 def test_a_config_trains_the_model_that_it_did(released, call):

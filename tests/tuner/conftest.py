@@ -31,8 +31,8 @@ class Simulation:
         return self.events[-1]
 
     def peaked(self, params, epoch, epsilon):
-        """Rises with ε and with training, and peaks at γ = 0.5, far from where the search starts."""
-        best = 0.9 - 0.1 / math.sqrt(epsilon or 100) - 0.03 * abs(math.log(params.get("gamma", 0.5) / 0.5))
+        """Rises with ε and with training, and peaks at γ = 0.02, far from where the search starts."""
+        best = 0.9 - 0.1 / math.sqrt(epsilon or 100) - 0.03 * abs(math.log(params.get("gamma", 0.02) / 0.02))
         return best - 0.2 / epoch + 0.002 * self.rng.normal()
 
     def rows(self, trial):

@@ -19,9 +19,10 @@ MODELS = ("linear", "mlp", "tabular", "cnn", "tanh-cnn", "resnet20")
 COLUMN_TYPES = ("number", "category", "date", "identifier")
 _TYPE_ALIASES = {"numeric": "number", "categorical": "category", "id": "identifier"}
 _METRIC_ALIASES = {alias: name for name, metric in METRICS.items() for alias in metric.aliases}
-_ALWAYS_ALLOWED = {"name", "path", "factory", "train_rows", "split_key", "split_rows", "min_count"}
+_ALWAYS_ALLOWED = {"name", "path", "factory", "train_rows", "split_key", "split_rows", "min_count", "pieces"}
 SPLIT_KEY = "d2p2"
 MIN_COUNT = 5
+PIECES = 8
 FACTORY_DRAWS = (
     "The dataset's factory draws random numbers from a known seed, so removing one row may change the others "
     "or their sets. ε holds for the training set as it is, and not for a row of the source. Leave "
@@ -174,6 +175,7 @@ class DatasetSpec(Record):
     split_key: Text | None = None  # keys the hash that picks each row's set; None splits by position
     split_rows: Count | None = None  # the round number of rows by which a count of rows becomes a share
     min_count: Count | None = None  # how many held-out rows must share a value for it to be saved
+    pieces: Annotated[int, NUMERIC, Field(ge=0, le=64)] | None = None  # on which a table's number gets hats
 
     # Tables
     label: Text | None = None

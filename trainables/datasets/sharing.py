@@ -17,6 +17,7 @@ from trainables.spelling import fold, tidy
 
 CLIPPED_SHARE = 0.01  # of the values at each end, so that outliers do not decide a scale
 STEPS_PER_STD = 4  # A mean is rounded to a quarter of its std.
+ROWS_PER_PIECE = 3  # times `min_count`, at the least
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,30 @@ class Sharing:
         # The values are few, or nearly all the same: only their order of magnitude is used.
         return rounded(0.0, self.highest(np.fmax.reduce(np.abs(rows), axis=1)) or 1.0)
 
+    def knots(self, values: np.ndarray, pieces: int) -> tuple[float, ...]:
+        """Values that cut a column into pieces of about equal weight. A very common value takes one piece.
+
+        Each is a value that `min_count` people share, or else a point of a coarse grid near the quantile.
+        """
+        present = ~np.isnan(values)
+        pieces = min(pieces, self.count(present) // (ROWS_PER_PIECE * self.min_count))
+        if pieces < 2:
+            return ()
+        different, counts = np.unique(self.clipped(values)[present], return_counts=True)
+        weights = counts.astype(float)
+        for _ in range(20):
+            weights = counts.clip(max=weights.sum() / min(pieces, len(counts)))
+        shares = np.linspace(CLIPPED_SHARE, 1 - CLIPPED_SHARE, pieces + 1)
+        exact = np.unique(different[np.searchsorted(weights.cumsum() / weights.sum(), shares)])
+        if len(exact) < 3:
+            return ()
+        gaps = np.pad(np.diff(exact), 1, mode="edge")
+        knots = {
+            value if self.count(values == value) >= self.min_count else _off_the_values(value, room)
+            for value, room in zip(exact.tolist(), np.minimum(gaps[:-1], gaps[1:]).tolist(), strict=True)
+        }
+        return tuple(sorted(knots))
+
     def _common(self, texts: Sequence[str], codes: np.ndarray) -> Counter[str]:
         """How many people have each text, where that is `min_count` or more. `texts` may repeat."""
         different = sorted(set(texts))
@@ -105,3 +130,9 @@ def rounded(mean: float, std: float) -> tuple[float, float]:
     """The std as a power of two, and the mean on a grid. From exact ones, a row could be worked out."""
     std = 2.0 ** round(math.log2(std))
     return round(mean / std * STEPS_PER_STD) * std / STEPS_PER_STD, std
+
+
+def _off_the_values(value: float, room: float) -> float:
+    """The nearest point of a grid with two to four steps in `room`. It lies on thirds, as no decimal does."""
+    step = 2.0 ** math.floor(math.log2(room) - 1)
+    return (round(value / step - 1 / 3) + 1 / 3) * step

@@ -37,11 +37,12 @@ def model_title(task: Task, data: Data) -> str:
 
 
 def chosen_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -> ModelSpec:
-    """The task's model with nothing left to defaults or overrides."""
+    """The task's model with nothing left to defaults or overrides. In format 2, a table has `pieces`."""
     spec = task.model or ModelSpec()
     if not spec.name and not spec.factory:
         is_image = len(data.input_shape) == 3 and min(data.input_shape[1:]) >= SMALLEST_CNN_IMAGE
-        spec = spec.model_copy(update={"name": "cnn" if is_image and not task.features else "linear"})
+        name = "cnn" if is_image and not task.features else "linear"
+        spec = spec.model_copy(update={"name": name if task.dataset.pieces is None else "tabular"})
     return spec.model_copy(update={"args": {**spec.args, **(args or {})}})
 
 

@@ -23,7 +23,7 @@ from trainables.models.evaluation import outputs
 from trainables.problems.classification import Classification, Problem
 from trainables.rows import TensorRows
 
-FORMAT = 2  # adds the encodings of `fit`. Any other model is still written as format 1.
+FORMAT = 2  # adds hats and the encodings of `fit`. Any other model is still written as format 1.
 WEIGHTS = "model.safetensors"
 DESCRIPTION = "model.json"
 ROWS_AT_ONCE = 1024
@@ -92,7 +92,7 @@ def save_model(
 ) -> None:
     """Write the weights, and what is needed to rebuild the model and to prepare rows for it."""
     description = Description(
-        format=FORMAT if data.preprocessing.get("forgiving") else 1,
+        format=FORMAT if _is_beyond_format_1(data.preprocessing) else 1,
         architecture=chosen_model(task, data, args),
         input_shape=data.input_shape,
         classes=data.classes,
@@ -106,6 +106,11 @@ def save_model(
     folder.mkdir(parents=True, exist_ok=True)
     (folder / WEIGHTS).write_bytes(safetensors.torch.save(weights))  # `save_file` would ignore the umask
     (folder / DESCRIPTION).write_text(description.model_dump_json(indent=2) + "\n", "utf-8")
+
+
+def _is_beyond_format_1(preprocessing: Mapping[str, Any]) -> bool:
+    has_hats = any(column.get("knots") for column in preprocessing.get("columns", ()))
+    return has_hats or bool(preprocessing.get("forgiving"))
 
 
 def load_model(folder: str | Path, *, factory: str | None = None) -> Predictor:

@@ -40,7 +40,8 @@ class _MadeUpCall(nn.Module):
 
     def __init__(self, model: nn.Module, inputs: Any, rows: int, fill: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        self.model, self._by_row = model, set()
+        self.model = model
+        self._by_row: set[int] = set()
 
         def made_up(real: Tensor) -> Tensor:
             if real.shape[:1] != (rows,):
@@ -79,7 +80,7 @@ def examine(objective: Objective, inputs: Any, rows: int, loss_reduction: str) -
 
         found = _row_gradients(objective, call, _ROWS, loss_reduction)
         _check_complete(objective, found, len(_ROWS) if loss_reduction == "mean" else 1)
-        # Each has one of the rows among others. Only without random draws may its place and the size change too.
+        # Each has one of the rows among others. Without random draws, its place and the size change too.
         batches = [([0, 3, 4], 0), ([3, 4, 2], 2)] if draws else [([0, 3, 4], 0), ([2, 3], 2)]
         for batch, row in batches:
             again = _row_gradients(objective, call, batch, loss_reduction)
@@ -94,7 +95,7 @@ def examine(objective: Objective, inputs: Any, rows: int, loss_reduction: str) -
 
 
 def check_padding(objective: Objective, inputs: Any, rows: int, earlier: list[torch.Size]) -> None:
-    """Rows had the `earlier` shapes in another batch, so a long row may pad the others. That must not matter."""
+    """Rows had the `earlier` shapes in another batch, so one may pad the others. That must not matter."""
 
     def outputs(padded: bool) -> list[Tensor]:
         shapes = iter(earlier)
@@ -201,10 +202,11 @@ def _check_complete(objective: Objective, found: dict[str, Tensor], divisor: int
                 f"Opacus finds no gradient by row for `{name}`, as when a parameter is used outside its "
                 f"layer's forward pass. Call the layer, or freeze the parameter, {_USE_TRAINER}"
             )
-    if name := _differing(whole, {name: each.sum(0) / divisor for name, each in found.items()}):
+    if wrong := _differing(whole, {name: each.sum(0) / divisor for name, each in found.items()}):
         warnings.warn(
-            f"Opacus's gradients by row for `{name}` do not add up to the true gradient, as when a parameter "
-            f"is also used outside its layer. ε holds, but training may suffer. Call the layer, {_USE_TRAINER}",
+            f"Opacus's gradients by row for `{wrong}` do not add up to the true gradient, as when a "
+            "parameter is also used outside its layer. ε holds, but training may suffer. Call the layer, "
+            f"{_USE_TRAINER}",
             stacklevel=2,
         )
 

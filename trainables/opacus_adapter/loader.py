@@ -36,7 +36,8 @@ def checked_rows(loader: data.DataLoader, batch_size: int) -> int:
         raise UserError(f"The loader is a {type(loader).__name__}, not a DataLoader. {fix}.")
     if isinstance(loader.dataset, data.IterableDataset) or not hasattr(loader.dataset, "__len__"):
         raise UserError("Poisson sampling takes rows by index. Give the dataset __getitem__ and __len__.")
-    n, batches = len(loader.dataset), loader.batch_sampler
+    n = len(loader.dataset)
+    batches: Any = loader.batch_sampler
     expected: float
     if type(batches) is UniformWithReplacementSampler and batches.num_samples == n:
         expected = batches.sample_rate * n

@@ -46,7 +46,7 @@ class PrivateModule(GradSampleModule):
 
     def __init__(self, model: nn.Module, loss_reduction: str) -> None:
         super().__init__(model, loss_reduction=loss_reduction)
-        self.GRAD_SAMPLERS = self.GRAD_SAMPLERS | {nn.Embedding: hooks.embedding_gradients}
+        self.GRAD_SAMPLERS = GradSampleModule.GRAD_SAMPLERS | {nn.Embedding: hooks.embedding_gradients}
         self.objective = Objective(model, None)
         self.state_was_loaded = False
         self.refusal: str | None = None
@@ -84,7 +84,8 @@ class PrivateModule(GradSampleModule):
 
     def take_row_gradients(self) -> tuple[int, list[Tensor | None]]:
         """The latest batch's size, and each parameter's gradients by row. They are handed out only once."""
-        latest, gradients = self._unstepped, [p.grad_sample for p in self.objective.parameters.values()]
+        latest = self._unstepped
+        gradients = [vars(p)["grad_sample"] for p in self.objective.parameters.values()]
         self.set_grad_sample_to_none()
         if any(isinstance(each, list) for each in gradients):
             raise _several_backward_passes()

@@ -122,7 +122,7 @@ class PrivateOptimizer(DPOptimizer):
         return True
 
     def clip_and_accumulate(self) -> None:
-        """Add the latest rows' clipped gradients to their batch's sum, if they are the rows that were drawn."""
+        """Add the latest rows' clipped gradients to their batch's sum, if they are those that were drawn."""
         objective, pending = self._model.objective, self._sampler.pending
         if self._model.refusal:
             raise _stopped(self._model.refusal)
@@ -172,14 +172,14 @@ class PrivateOptimizer(DPOptimizer):
         return self.steps // self._mechanism.plan.steps_per_epoch + 1
 
     def _show_sigma(self) -> None:
-        vars(self)["noise_multiplier"] = self._mechanism.plan.sigma_in(self._epoch)
+        object.__setattr__(self, "noise_multiplier", self._mechanism.plan.sigma_in(self._epoch))
 
     def _check_budget(self) -> None:
         config = self._mechanism.config
         if config.epsilon is not None and self._epoch > config.epochs:
             raise UserError(
                 f"The budget ε = {config.epsilon:g} was planned for {config.epochs} epochs, and their "
-                f"{self.steps:,} steps are taken. To train longer, start again with more epochs in the config."
+                f"{self.steps:,} steps are taken. To train longer, start again with more epochs."
             )
 
     def _check_accounted(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from trainables.accounting.releases import thresholded
-from trainables.config.task import ColumnSpec, DatasetSpec
+from trainables.config.task import PIECES, ColumnSpec, DatasetSpec
 from trainables.errors import UserError
 from trainables.spelling import fold, listed
 from trainables.survey.census import merged_spellings, owners_note
@@ -18,7 +18,6 @@ MOST_CATEGORIES = 100
 # A value with no name of its own goes, by its hash, to one of this many inputs. That costs nothing.
 BUCKETS = 16
 REACH = 3  # standard deviations, at which a scaled number is clipped
-PIECES = 8
 
 
 def encode_table(purse: Answers, spec: DatasetSpec, n: int) -> Encoding:
@@ -28,7 +27,9 @@ def encode_table(purse: Answers, spec: DatasetSpec, n: int) -> Encoding:
     categories = [name for name in types if types[name].type == "category"]
     quantities = {name: kind for name, kind in types.items() if kind.type in ("number", "date")}
     encoded = _categories(purse, categories, declared, n, notes)
-    encoded |= _quantities(purse, quantities, declared, n, notes)
+    encoded |= _quantities(
+        purse, quantities, declared, PIECES if spec.pieces is None else spec.pieces, n, notes
+    )
     if not encoded:
         raise UserError(" ".join(["No column is left to learn from.", *notes]))
     layout = {
@@ -79,6 +80,7 @@ def _quantities(
     purse: Answers,
     types: Mapping[str, ColumnType],
     declared: Mapping[str, ColumnSpec],
+    pieces: int,
     n: int,
     notes: list[str],
 ) -> dict[str, dict[str, Any]]:
@@ -95,13 +97,18 @@ def _quantities(
             "declare its range in dataset.columns, which costs nothing."
         )
     return {
-        name: {"type": spec.type, "name": name, **_scale(spec, sketches.get(name)), **how[name]}
+        name: {
+            "type": spec.type,
+            "name": name,
+            **_scale(spec, sketches.get(name), max(pieces, 1)),
+            **how[name],
+        }
         for name, spec in specs.items()
         if name not in lost
     }
 
 
-def _scale(spec: ColumnSpec, found: Sketch | None) -> dict[str, Any]:
+def _scale(spec: ColumnSpec, found: Sketch | None, pieces: int) -> dict[str, Any]:
     if found:
         mean, std = found.moments()
     elif spec.mean is not None and spec.std is not None:
@@ -110,7 +117,7 @@ def _scale(spec: ColumnSpec, found: Sketch | None) -> dict[str, Any]:
         assert spec.range is not None
         mean, std = (spec.range[0] + spec.range[1]) / 2, (spec.range[1] - spec.range[0]) / 2
     low, high = spec.range or (mean - REACH * std, mean + REACH * std)
-    knots = found.knots(PIECES) if found else [low + (high - low) * i / PIECES for i in range(PIECES + 1)]
+    knots = found.knots(pieces) if found else [low + (high - low) * i / pieces for i in range(pieces + 1)]
     return {
         "mean": mean,
         "std": std,

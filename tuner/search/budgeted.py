@@ -11,6 +11,7 @@ from search_spaces.entries import Choice, Entry
 from search_spaces.space import Params, Space, distribution, scalar
 from tuner.search.candidates import suggest
 from tuner.search.coordinates import is_ordered, nearest
+from tuner.search.other_samplers import blamed_on_sampler, sampler_for
 
 # A search opens with the default, and then with its drift times these.
 OPENING = (1.0, 3.0, 1 / 3)
@@ -45,10 +46,29 @@ def default_config(space: Space, n: int, is_table: bool) -> Params:
     return space.point(pick)
 
 
-def propose(space: Space, default: Params, started: Sequence[Params], tried: Sequence[Tried]) -> Params:
-    """The next trial's config. The sampler's seed is public, so a fit that resumes decides the same way."""
+def propose(
+    space: Space, default: Params, started: Sequence[Params], tried: Sequence[Tried], other: str | None = None
+) -> Params:
+    """The next trial's config. The sampler's seed is public, so a fit that resumes decides the same way.
+
+    The `other` sampler, if the sweep has one, proposes every trial but the default, which the rest must beat.
+    """
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    sampler = optuna.samplers.TPESampler(n_startup_trials=1, seed=len(started))
+    if other is None:
+        sampler = optuna.samplers.TPESampler(n_startup_trials=1, seed=len(started))
+        return _asked(sampler, OPENING, space, default, started, tried)
+    with blamed_on_sampler(other):
+        return _asked(sampler_for(other, len(started)), OPENING[:1], space, default, started, tried)
+
+
+def _asked(
+    sampler: optuna.samplers.BaseSampler,
+    opening_factors: Sequence[float],
+    space: Space,
+    default: Params,
+    started: Sequence[Params],
+    tried: Sequence[Tried],
+) -> Params:
     study = optuna.create_study(direction="maximize", sampler=sampler)
     distributions = {name: distribution(entry) for name, entry in space.entries.items()}
     for each in tried:
@@ -56,7 +76,7 @@ def propose(space: Space, default: Params, started: Sequence[Params], tried: Seq
         known = {name: distributions[name] for name in params}
         study.add_trial(optuna.trial.create_trial(params=params, distributions=known, value=each.score))
     step = "drift" if "drift" in default else "lr"
-    for factor in OPENING:
+    for factor in opening_factors:
         opening = default | {step: nearest(space.entries[step], default[step] * factor)}
         if opening not in started:
             study.enqueue_trial({name: scalar(value) for name, value in opening.items()})

@@ -19,7 +19,7 @@ from search_spaces.space import Params, Space, ends
 from tuner.search.acquisition import Acquisition, Array, Surrogate
 from tuner.search.candidates import Candidates
 from tuner.search.coordinates import Coordinates, Point
-from tuner.search.priors import PRIORS
+from tuner.search.priors import priors_for
 from tuner.search.pruning import Forecaster
 from tuner.search.signal import Signal
 from tuner.search.staircase import Staircase, round_budgets, window_grid
@@ -71,7 +71,7 @@ class ParetoSearch:
         self._coordinates = Coordinates(manifest, space)
         uncapped = self._private and self._sweep.max_epsilon is None
         self._window = self._coordinates.sigma_window() if uncapped else self._sweep.window
-        self._priors = PRIORS[self._sweep.format]
+        self._priors = priors_for(self._sweep)
         self._signal = Signal(self._sweep.metric, self._priors.smoothed)
         self._forecaster = Forecaster(self._signal)
         self._front = Staircase()

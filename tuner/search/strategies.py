@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import optuna
+from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 from search_spaces.entries import ends
@@ -111,7 +112,7 @@ class Search:
 
     def _new_study(self) -> _Study:
         storage = optuna.storages.InMemoryStorage()
-        directions = ["maximize", "minimize"] if self._two_objectives else ["maximize"]
+        directions = [StudyDirection.MAXIMIZE, StudyDirection.MINIMIZE][: 1 + self._two_objectives]
         name = optuna.create_study(storage=storage, directions=directions).study_name
         return _Study(name, storage, self._sampler, FrontPruner(self._history, self._fronts))
 

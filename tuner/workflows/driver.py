@@ -10,8 +10,7 @@ from pathlib import Path
 
 from search_spaces.document import Document
 from search_spaces.sources import Source, open_sweep
-from search_spaces.sweep_file import SweepFile
-from trainables.config.task import MIN_COUNT, SPLIT_KEY
+from search_spaces.sweep_file import DATASET_DEFAULTS, SweepFile
 from trainables.errors import UserError
 from tuner.cluster.checkpoints import Checkpoints
 from tuner.cluster.options import ClusterOptions
@@ -143,8 +142,7 @@ def _holds_format_1(folder: Path) -> bool:
 
 
 def _in_format_1(sweep: SweepFile) -> SweepFile:
-    defaults = {"split_key": SPLIT_KEY, "min_count": MIN_COUNT}
-    unset = {key: None for key, default in defaults.items() if getattr(sweep.dataset, key) == default}
+    unset = {key: None for key, default in DATASET_DEFAULTS.items() if getattr(sweep.dataset, key) == default}
     return sweep.model_copy(update={"format": 1, "dataset": sweep.dataset.model_copy(update=unset)}).resolved(
         Path()
     )

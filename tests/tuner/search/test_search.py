@@ -38,7 +38,7 @@ def test_pareto_beats_random_with_fewer_epochs(simulation, seed):
     ours, random = simulation(trials=30, seed=seed), simulation(trials=30, seed=seed, search="random")
     assert epochs(ours.run()) < epochs(random.run())
     assert front_score(ours) > front_score(random)
-    assert np.median([trial.params["gamma"] for trial in ours.history.searched[15:]]) > 0.2
+    assert np.median([trial.params["gamma"] for trial in ours.history.searched[15:]]) < 0.1
     assert {trial.status for trial in random.history.searched} == {"complete"}
 
 
@@ -52,7 +52,7 @@ def test_trials_span_the_window_and_try_every_method(simulation):
 
 def test_the_search_follows_a_loss_downwards(simulation):
     trials = simulation(trials=30, metric="loss").run()
-    assert np.median([trial.params["gamma"] for trial in trials[15:]]) > 0.2
+    assert np.median([trial.params["gamma"] for trial in trials[15:]]) < 0.1
 
 
 def test_a_single_budget_gets_every_trial(simulation):
@@ -149,8 +149,9 @@ def test_a_repeat_that_was_cut_short_is_run_again(simulation):
 
 
 def test_patience_ends_a_front_that_has_stopped_rising(simulation):
+    assert len(simulation(score=lambda *_: 0.7, patience=5, epsilon=3, space={"method": "d2p"}).run()) == 6
     simulated = simulation(score=lambda *_: 0.7, patience=5, epsilon=3)
-    assert len(simulated.run()) == 6
+    assert len(simulated.run()) == 4 * 3  # every method has its trials first
     assert simulated.controller.search_ended == "patience"
     assert simulation(patience=5, epsilon=3, history=simulated.history).controller.idle
 
@@ -192,7 +193,7 @@ def test_a_warm_start_begins_where_the_last_sweep_ended(simulation):
     teacher.run()
     warm = simulation(trials=6, seed=1, history=History(lessons=lessons(teacher.manifest, teacher.history)))
     cold = simulation(trials=6, seed=1)
-    assert min(trial.params["gamma"] for trial in warm.run()[:4]) > 0.1
+    assert max(trial.params["gamma"] for trial in warm.run()[:4]) < 0.1
     cold.run()
     assert front_score(warm) > front_score(cold) + 0.01
 

@@ -27,6 +27,7 @@ def proxy(sweep_without_ray, tmp_path_factory):
     folder = tmp_path_factory.mktemp("proxy")
     table(folder / "public.csv", 1000)
     sweep = {"dataset": {"path": folder / "public.csv", "label": "y"}, "search": "grid", "repeats": 0}
+    sweep["dataset"]["pieces"], sweep["model"] = 0, "linear"  # 14 parameters
     sweep |= {"epochs": 3, "epsilon": 3, "space": {"method": "dp2", "p": 14, "B": 200, "lr": 1}}
     return sweep_without_ray(sweep, folder / "run")
 

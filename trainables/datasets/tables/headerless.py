@@ -47,6 +47,8 @@ def looks_like_data(
     filled = [key for key in keys if key]
     if any(filled == [str(start + step) for step in range(len(filled))] for start in (0, 1)):
         return False
+    if strict and _numbers_its_inputs(keys, label, [fold(row[label]) for row in rows if len(row) > label]):
+        return False
     # Files that were joined repeat their header.
     rows = [row for row in rows if len(row) >= len(names) and not _is_same(row, keys)]
     no_value = NO_VALUE | set(markers)
@@ -84,6 +86,13 @@ def has_values(names: Sequence[str]) -> bool:
     series = _series({key: ["-1"] for key in keys})
     are_values = _readable(keys, "number") | _readable(keys, "date")
     return _has_email(keys) or not series.issuperset(itertools.compress(keys, are_values))
+
+
+def _numbers_its_inputs(keys: list[str], label: int, labels: list[str]) -> bool:
+    """As in 0, 1, 2, outcome, which is how pandas names an array's columns."""
+    inputs = keys[:label] + keys[label + 1 :]
+    counts_up = inputs == [str(number) for number in range(len(inputs))]
+    return counts_up and len(inputs) >= SHORTEST_EVEN_SERIES and keys[label] not in labels
 
 
 def _has_email(keys: list[str]) -> bool:

@@ -76,7 +76,8 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
             convention = chosen[types[name]] or conventions[name]
             values = parsers[name].read(validation, convention)
             if quantity := _quantity(parsers[name], convention, values, column, sharing, warnings):
-                columns.append(quantity)
+                knots = _knots(values, column, sharing, spec.pieces or 0)
+                columns.append(quantity.model_copy(update={"knots": knots}))
             else:
                 types[name] = "sparse"
             if not column and types[name] == "number" and identifiers.counts_rows(values):
@@ -191,6 +192,19 @@ def _quantity(
         convention=convention,
         format=spec.format,
     )
+
+
+def _knots(
+    values: np.ndarray, spec: ColumnSpec | None, sharing: Sharing | None, pieces: int
+) -> tuple[float, ...]:
+    """A column whose scale is declared takes nothing from the rows."""
+    if pieces < 2 or sharing is None:
+        return ()
+    if spec and spec.range:
+        return tuple(np.linspace(*spec.range, pieces + 1).tolist())
+    if spec and spec.mean is not None and spec.std is not None:
+        return tuple((spec.mean + spec.std * np.linspace(-2, 2, pieces + 1)).tolist())
+    return sharing.knots(values.clip(-LARGEST, LARGEST), pieces)
 
 
 def _shared_scale(

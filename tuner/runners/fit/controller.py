@@ -33,7 +33,17 @@ _FINISHED_BEFORE_LEARNING = 2  # trials, before Optuna is asked for one beyond t
 class FitController:
     """A runner calls `next`, then `report` or `lost`. Each step is in the ledger, so any can be resumed."""
 
-    def __init__(self, manifest: Manifest, shapes: Shapes, purse: Purse, book: Book, folder: Path) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        shapes: Shapes,
+        purse: Purse,
+        book: Book,
+        folder: Path,
+        sampler: str | None = None,
+    ) -> None:
+        """`sampler` is the sweep's own, as found on this machine."""
+        self._sampler = sampler
         self.manifest, self.history, self.workers = manifest, book.history, 1
         self._shapes, self._purse, self._book, self._folder = shapes, purse, book, folder
         self._sweep, self._n = manifest.sweep, manifest.facts.n
@@ -105,7 +115,8 @@ class FitController:
         if len(started) < self.manifest.trials:
             if len(started) >= len(budgeted.OPENING) and len(tried) < _FINISHED_BEFORE_LEARNING:
                 return None
-            return self._start(budgeted.propose(self.manifest.space, self._default, started, tried), False)
+            point = budgeted.propose(self.manifest.space, self._default, started, tried, self._sampler)
+            return self._start(point, False)
         if self.running or self.history.final:
             return None
         return self._start(budgeted.choose(self._default, tried), True)

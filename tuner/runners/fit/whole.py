@@ -42,6 +42,7 @@ from tuner.runners.fit.shapes import Shapes
 from tuner.runners.prepare import versions
 from tuner.runners.tune.attempts import Attempts
 from tuner.search.allocation import trial_count
+from tuner.search.other_samplers import sampler_for
 from tuner.storage import ledger, owner_only
 from tuner.storage.book import Book
 from tuner.storage.folder import CHECKPOINTS, DASHBOARD, MODEL, locked
@@ -56,6 +57,8 @@ def run_fit(
         rows = Locked(delivered)
         if delivered.model and delivered.model.factory:
             user_code.find(delivered.model.factory)  # a fault here should cost nothing
+        if delivered.sampler:
+            sampler_for(delivered.sampler, 0)
     sweep, fingerprints = _completed(sweep, rows.outline), [rows.fingerprint, source_fingerprint(delivered)]
     with terminable(), locked(folder):
         if folders.is_done(folder, sweep, fingerprints):
@@ -77,7 +80,9 @@ def run_fit(
             manifest, shapes = _surveyed(records, document, purse, book, options, progress)
             # The folder's own manifest has no fingerprint.
             known = replace(manifest.facts, fingerprint=rows.fingerprint, model_fingerprint=fingerprints[1])
-            controller = FitController(replace(manifest, facts=known), shapes, purse, book, folder)
+            controller = FitController(
+                replace(manifest, facts=known), shapes, purse, book, folder, delivered.sampler
+            )
             _run(controller, rows, folder, options, progress)
             _save(Records(folder), shapes)
             reason = "finished"
