@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from kymatio.scattering2d.frontend.torch_frontend import ScatteringTorch2D
 
-from trainables.config.task import FeatureSpec
+from trainables.config.model import FeatureSpec
 from trainables.features import Extractor
 
 ROUNDS = 5

@@ -47,9 +47,9 @@ def unused_keys(task: Task) -> list[str]:
     return [*keys, "validation"] if task.validation else keys
 
 
-def default_space(n: int) -> dict[str, Any]:
+def default_space(task: Task, n: int) -> dict[str, Any]:
     """σ is solved for each run's price, and the learning rate follows from σ and the drift."""
-    return {
+    space: dict[str, Any] = {
         "method": [name for name, switches in METHODS.items() if switches.private],
         "momentum": 0.9,
         "ema": 0.95,
@@ -58,6 +58,9 @@ def default_space(n: int) -> dict[str, Any]:
         "gamma": {"low": 0.1, "high": 3.0, "log": True},
         "drift": {"low": 0.03, "high": 3.0, "log": True},
     }
+    if task.model and task.model.hf:
+        return space | {"optimizer": "adam", "drift": {"low": 1e-3, "high": 0.5, "log": True}}
+    return space
 
 
 def _fault(key: str, value: Any) -> str | None:

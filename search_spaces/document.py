@@ -11,8 +11,10 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from search_spaces.yaml_text import Key, parse, read_text
+from trainables.config.dataset import DatasetSpec
+from trainables.config.model import FeatureSpec, ModelSpec
 from trainables.config.recipe import ALIASES
-from trainables.config.task import DatasetSpec, FeatureSpec, ModelSpec, Task
+from trainables.config.task import Task
 from trainables.errors import UserError, did_you_mean
 
 T = TypeVar("T", bound=Task)
@@ -26,7 +28,7 @@ _SHORTHANDS: dict[str, type[BaseModel]] = {
 _SOURCES, _DIMENSIONS = {"name", "path", "factory"}, {"p", "p_fraction"}
 _EXCLUSIVE_KEYS: dict[Key, set[str]] = {
     ("dataset",): _SOURCES,
-    ("model",): _SOURCES,
+    ("model",): {*_SOURCES, "hf"},
     ("space",): _DIMENSIONS,
     (): _DIMENSIONS,
 }

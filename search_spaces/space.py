@@ -31,7 +31,9 @@ class Space:
     @classmethod
     def of(cls, sweep: SweepFile, document: Document, n: int, d: int) -> Self:
         given = sweep.space.given()
-        defaults = budgeted.default_space(n) if sweep.search == "budgeted" else _defaults(sweep, given, n)
+        defaults = (
+            budgeted.default_space(sweep, n) if sweep.search == "budgeted" else _defaults(sweep, given, n)
+        )
         for name, rival in (("epsilon", "sigma"), ("p_fraction", "p"), ("drift", "lr")):
             if rival in given:
                 defaults.pop(name, None)
@@ -156,6 +158,8 @@ def _defaults(sweep: SweepFile, given: Mapping[str, Entry], n: int) -> dict[str,
         "gamma": {"low": 1e-3, "high": 1.0, "log": True},
         "lr": {"low": 1e-5 if large_steps else 1e-3, "high": 30.0, "log": True},
     }
+    if sweep.model and sweep.model.hf:
+        return searched | {"optimizer": "adam", "lr": {"low": 1e-6, "high": 0.1, "log": True}}
     if not sweep.dataset.pieces:
         return searched
     # A large table with hats learns best at a drift near 1, and averaging the weights takes out its noise.

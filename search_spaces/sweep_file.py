@@ -22,21 +22,13 @@ from pydantic import (
 
 from search_spaces import budgeted, private
 from search_spaces.entries import Entry, ends, entry
+from trainables.config.dataset import MIN_COUNT, PIECES, SPLIT_KEY, Text, listed
 from trainables.config.recipe import Seed, is_auto, without_aliases
+from trainables.config.references import Move, checked_factory, moved_factory
 from trainables.config.run import Delta, Epochs, Epsilon, RunConfig
 from trainables.config.schema import NUMERIC, Count, Positive, Record, spelled
 from trainables.config.speed import Speed
-from trainables.config.task import (
-    MIN_COUNT,
-    PIECES,
-    SPLIT_KEY,
-    Move,
-    Task,
-    Text,
-    checked_factory,
-    listed,
-    moved_factory,
-)
+from trainables.config.task import Task
 
 FORMAT = 2
 DEFAULT_WINDOW = (0.5, 8.0)
@@ -162,16 +154,24 @@ class Versioned(Task):
     format: Format = FORMAT
 
     def resolved(self, base: Path) -> Self:
-        """Also write in the defaults of format 2. Built-in datasets are public, and need none of them."""
+        """Also write in the defaults of format 2."""
         record = super().resolved(base)
-        spec = record.dataset
-        if self.format == 1 or spec.name:
-            return record
-        defaults = {key: value for key, value in DATASET_DEFAULTS.items() if getattr(spec, key) is None}
+        return record if self.format == 1 else record.model_copy(update=record._defaults_of_format_2())
+
+    def _defaults_of_format_2(self) -> dict[str, Any]:
+        spec, model = self.dataset, self.model
+        keys = {key: value for key, value in DATASET_DEFAULTS.items() if getattr(spec, key) is None}
         # Only a table has a label's name. The user's model may count on one input for each number.
-        if spec.label is None or (record.model and record.model.factory):
-            defaults.pop("pieces", None)
-        return record.model_copy(update={"dataset": spec.model_copy(update=defaults)})
+        if spec.label is None or (model and model.factory):
+            keys.pop("pieces", None)
+        # Built-in datasets are public, and need none of those.
+        defaults: dict[str, Any] = {} if spec.name else {"dataset": spec.model_copy(update=keys)}
+        if model and model.fix_batchnorm is True:
+            defaults["model"] = model.model_copy(update={"fix_batchnorm": "auto"})
+        if self.metric == "balanced_accuracy" and self.class_weights is None:
+            # A private search may not take the classes' shares from its validation rows.
+            defaults["class_weights"] = "equal" if getattr(self, "search", None) == "private" else "balanced"
+        return defaults
 
 
 class SweepFile(Versioned):

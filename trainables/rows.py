@@ -1,7 +1,8 @@
 """The `Rows` interface, through which training fetches a batch by its indices, and its two basic forms."""
 
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, cast, runtime_checkable
 
 import torch
@@ -9,6 +10,10 @@ from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from trainables.errors import UserError
+from trainables.items import Item, is_plain, item_of
+from trainables.packing import Packing
+
+Inputs = Tensor | Mapping[str, Tensor] | tuple[Tensor, ...] | list[Tensor]
 
 
 @runtime_checkable
@@ -42,17 +47,61 @@ class TensorRows:
 
 
 @dataclass(frozen=True)
+class PackedRows(TensorRows):
+    """Rows whose inputs the model is to get unpacked."""
+
+    packing: Packing
+
+
+@dataclass(frozen=True)
 class DatasetRows:
-    """Rows read on demand from a dataset of (input, target) pairs, which need not fit in memory."""
+    """Rows read on demand from a dataset, which need not fit in memory. items.py has the forms of a row."""
 
     dataset: Dataset[Any]
+    max_length: int | None = None
 
     def __len__(self) -> int:
         return len(cast(Sized, self.dataset))
 
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        inputs, targets = default_collate([self.dataset[index] for index in indices.tolist()])
-        return inputs, targets
+        rows = [self.dataset[index] for index in indices.tolist()]
+        if self.max_length is None and all(
+            is_plain(row) and row[0].shape == rows[0][0].shape for row in rows
+        ):
+            inputs, targets = default_collate(rows)
+            return inputs, targets
+        items = [item_of(row, self.max_length) for row in rows]
+        for index, item in zip(indices.tolist(), items, strict=True):
+            if _form(item) != _form(items[0]):
+                raise UserError(
+                    f"Row {int(indices[0])} holds {_form(items[0])}, but row {index} holds {_form(item)}. "
+                    "Give every row the same shapes. For sequences of different lengths, set "
+                    "dataset.max_length: each is then cut to that, or padded with zeros."
+                )
+        return torch.cat([item.inputs for item in items]), torch.stack([item.target for item in items])
+
+    def item(self, index: int) -> Item:
+        return item_of(self.dataset[index], self.max_length)
+
+    @cached_property
+    def packing(self) -> Packing | None:
+        with torch.random.fork_rng([]):  # an augmentation must not use up a seeded run's draws
+            row = self.dataset[0]
+        return None if is_plain(row) else item_of(row, self.max_length).packing
+
+
+def _form(item: Item) -> str:
+    parts = item.packing.parts if item.packing else ()
+    names = "".join(f"{part.name or 'input'} {part.dtype}{list(part.shape)}, " for part in parts)
+    shapes = f"{tuple(item.inputs.shape[1:])} with a target of shape {tuple(item.target.shape)}"
+    return f"{names}in all {shapes}" if names else f"an input of shape {shapes}"
+
+
+def batch_of(inputs: Inputs, targets: Tensor) -> TensorRows:
+    if isinstance(inputs, Tensor):
+        return TensorRows(inputs, targets)
+    packing = Packing.of(inputs)
+    return PackedRows(packing.pack(inputs), targets, packing)
 
 
 def as_rows(dataset: Any) -> Rows:
@@ -63,6 +112,8 @@ def as_rows(dataset: Any) -> Rows:
         return TensorRows(*dataset.tensors)
     if isinstance(dataset, tuple) and len(dataset) == 2 and hasattr(dataset[0], "shape"):
         return TensorRows(torch.as_tensor(dataset[0]), torch.as_tensor(dataset[1]))
+    if isinstance(dataset, tuple) and len(dataset) == 2 and isinstance(dataset[0], Mapping):
+        return batch_of(dataset[0], torch.as_tensor(dataset[1]))
     if hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__"):
         return DatasetRows(dataset)
     raise UserError(

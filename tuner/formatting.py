@@ -17,6 +17,8 @@ def epsilon_text(epsilon: float | None) -> str:
 
 
 def score_text(metric: str, value: float) -> str:
+    if METRICS[metric].in_units:
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     return f"{value:.1%}" if METRICS[metric].share else f"{value:.4f}"
 
 

@@ -39,6 +39,10 @@ def progress(view: View, reference: View) -> pd.DataFrame:
     costs, turns = _costs(points, reference)[order], turns[order]
     budgets = reference.grid[reference.grid >= costs[:, 0].min()]
     guessing_loss = math.log(max(reference.classes, 2))
+    if not reference.classes:
+        guessing_loss = reference.validation.baseline or float(
+            reference.points[reference.metric.column].max()
+        )
     corner = [reference.span[1], guessing_loss if reference.metric.sign < 0 else 0.0]
 
     steps, front, taken = [], costs[:0], 0

@@ -17,8 +17,9 @@ from dashboards.findings.importance import importance
 from dashboards.findings.standings import standings, winners
 from dashboards.fragments import fragments
 from trainables.problems import class_hits
-from trainables.problems.classification import Classification, Predictions
+from trainables.problems.classification import Classification
 from trainables.problems.metrics import METRICS
+from trainables.problems.predictions import Predictions
 from tuner.cli.text import outcome_text
 from tuner.reports.pages import view_of
 from tuner.results.records import Records

@@ -95,7 +95,7 @@ class _RecordingOptimizer(Optimizer):
     """Notes each step's release. It leaves the weights alone, since no gradient here depends on them."""
 
     def __init__(self, config: RunConfig, spikes: Tensor) -> None:
-        super().__init__([], config)
+        super().__init__([], config, 1)
         self._spikes = spikes
         self.seen: list[Tensor] = []
 

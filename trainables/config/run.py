@@ -82,6 +82,10 @@ class RunConfig(Record):
         p_fraction: p as a share of the trainable parameters. With neither given, it is 0.7.
         projection: `whole` for one matrix, or `layerwise` for one in each layer.
         projection_scale: `unbiased` keeps the gradient's expected size. `paper` is √p times that.
+        weight_decay: Each step shrinks the weights by lr times this, as AdamW does.
+        lr_schedule: `constant`; or `linear` or `cosine`, which fall from `lr` to 0 after the warm-up.
+        warmup: The share of the schedule over which the learning rate first rises from 0.
+        lr_epochs: The schedule's length, by default `epochs`. With it, a short run is the start of a long one.
 
     Raises:
         pydantic.ValidationError: A value is out of range, or two settings contradict each other.
@@ -111,6 +115,12 @@ class RunConfig(Record):
     p_fraction: Annotated[Share | None, Setting("Projected share", "p/d", methods="projects")] = None
     projection: Annotated[Projection, Setting("Projection", methods="projects")] = "whole"
     projection_scale: Annotated[Scale, Setting("Projection scale", methods="projects")] = "unbiased"
+    weight_decay: Annotated[float, Field(ge=0, le=1000), NUMERIC, Setting("Weight decay")] = 0.0
+    lr_schedule: Annotated[
+        str, spelled(["constant", "linear", "cosine"]), Setting("Learning-rate schedule")
+    ] = "constant"
+    warmup: Annotated[Retention, Setting("Warm-up share")] = 0.0
+    lr_epochs: Annotated[Epochs | None, Setting("Schedule's epochs")] = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -208,6 +218,8 @@ def effective(given: Mapping[str, Any]) -> dict[str, Any]:
     values["decay"] = noise_decay(values["method"], values["schedule"], values["decay"])
     if values["p"] is None and values["p_fraction"] is None:
         values["p_fraction"] = _DEFAULT_P_FRACTION
+    is_scheduled = values["lr_schedule"] != "constant" or values["warmup"]
+    values["lr_epochs"] = (values["lr_epochs"] or values["epochs"]) if is_scheduled else None
     return {name: value if applies(name, values) else None for name, value in values.items()}
 
 

@@ -15,6 +15,11 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+def when_used(default: Any) -> Any:
+    """A field that is written only where it is used, so that other files stay readable as format 1."""
+    return Field(default, exclude_if=lambda value: value == default)
+
+
 def _letters(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.casefold())
 

@@ -38,7 +38,7 @@ class Numbers(Record):
         mean, std = task.dataset.mean, task.dataset.std
         is_image = len(self.shape) == 3
         if mean is None or std is None:
-            if task.features:
+            if task.wants_pixels:
                 return self
             columns = np.moveaxis(held_out, 1 if is_image else -1, 0)
             if sharing := Sharing.of(task.dataset):
@@ -77,7 +77,7 @@ class Pixels(Record):
         """With the declared mean and std, or else those of each channel of the held-out images."""
         mean, std = task.dataset.mean, task.dataset.std
         if mean is None or std is None:
-            if task.features:
+            if task.wants_pixels:
                 return self
             levels, sharing = np.arange(256) / self.maximum, Sharing.of(task.dataset)
             channels = held_out.swapaxes(0, 1)
@@ -97,7 +97,12 @@ class Pixels(Record):
 
     def rows(self, pixels: np.ndarray, targets: np.ndarray) -> ScaledRows:
         centre, spread = (torch.tensor(each).view(-1, 1, 1) * self.maximum for each in (self.mean, self.std))
-        return ScaledRows(torch.from_numpy(pixels), torch.from_numpy(targets).long(), centre, spread)
+        return ScaledRows(
+            torch.from_numpy(pixels),
+            torch.from_numpy(targets.astype(np.int64) if targets.dtype.kind != "f" else targets),
+            centre,
+            spread,
+        )
 
     def describe(self) -> dict[str, str]:
         mean, std = (", ".join(f"{value:.4g}" for value in each) for each in (self.mean, self.std))

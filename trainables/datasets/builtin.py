@@ -84,7 +84,7 @@ def training_set(task: Task) -> TrainingSet:
     name, subset = str(task.dataset.name), _subset(task)
     builtin = BUILTINS[name]
     images, labels = _digits() if name == "digits" else _cached(name, subset, train=True)
-    scale = {} if task.features else {"mean": builtin.mean, "std": builtin.std}
+    scale = {} if task.wants_pixels else {"mean": builtin.mean, "std": builtin.std}
     pixels = Pixels.model_validate({"shape": images.shape[1:], "maximum": builtin.maximum, **scale})
     return TrainingSet(pixels.rows(images, labels), pixels, EMNIST_CLASSES.get(subset or "", builtin.classes))
 

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from trainables.config.task import Task
 from trainables.datasets.labels import Labels, check_labels, find_classes, merge_warnings
 from trainables.datasets.sharing import Sharing
 from trainables.datasets.splits import Split
 from trainables.datasets.storage import Selection, source_of
 from trainables.errors import UserError
+from trainables.problems.counts import ask_if_counts
 from trainables.rows import Rows
 from trainables.spelling import in_order, listed, spellings
 
@@ -31,6 +33,7 @@ class Classes:
     targets: dict[str, np.ndarray]
     warnings: tuple[str, ...] = ()
     kept: dict[str, np.ndarray] = field(default_factory=dict)
+    scale: tuple[float, float] | None = None  # by which a regression's targets were scaled
 
     def sets(self, chosen: Split, sources: Mapping[str, Rows]) -> tuple[Rows, Rows, Rows | None]:
         """The training, validation and test rows that have a class."""
@@ -54,7 +57,11 @@ class Classes:
 
 
 def choose_classes(
-    labels: Mapping[str, Labels], chosen: Split, declared: tuple[str, ...] | None, sharing: Sharing | None
+    task: Task,
+    labels: Mapping[str, Labels],
+    chosen: Split,
+    declared: tuple[str, ...] | None,
+    sharing: Sharing | None,
 ) -> Classes:
     """The declared classes, or else the labels that enough held-out rows share.
 
@@ -66,6 +73,8 @@ def choose_classes(
         names, warnings = (declared, []) if declared else find_classes(labels["train"], chosen.pool, others)
         return Classes(names, {key: each.targets(names) for key, each in labels.items()}, tuple(warnings))
     everywhere = _spellings(labels)
+    if task.task is None:
+        ask_if_counts(list(everywhere), may_be_codes=task.dataset.label is None)
     check_labels(everywhere)
     names = in_order(shared_labels(labels, chosen, sharing))
     return leaving_out_others(labels, names, sharing.min_count, merge_warnings(everywhere))

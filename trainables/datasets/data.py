@@ -8,7 +8,9 @@ import torch
 
 from trainables.datasets.persons import PersonRows, ungrouped
 from trainables.datasets.storage import source_of, tensors_of, with_source
-from trainables.problems.classification import Classification, Problem
+from trainables.packing import Packing
+from trainables.problems.classification import Classification
+from trainables.problems.problem import Problem
 from trainables.rows import Rows
 
 # The rest is for per-sample gradients, and for other trials on the same GPU.
@@ -30,6 +32,8 @@ class Reading:
     caveats: tuple[str, ...] = ()
     split_rows: int | None = None
     people: dict[str, np.ndarray] = field(default_factory=dict)  # as in `Data`
+    scale: tuple[float, float] | None = None  # by which a regression's targets were scaled
+    packing: Packing | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class Data:
         caveats: What weakens ε on these rows. It goes in statements, so it quotes and counts no row.
         split_rows: What `dataset.split_rows` should be from now on, if the rows were split by their hashes.
         people: With `dataset.person`, a number for the person of each row of "train", "val" and any "test".
+        packing: If a row has several inputs, such as tokens and their mask, where each is in its one tensor.
+        posed: The kind of problem, with its loss. By default, classification.
     """
 
     train: Rows
@@ -66,10 +72,12 @@ class Data:
     caveats: tuple[str, ...] = ()
     split_rows: int | None = None
     people: dict[str, np.ndarray] = field(default_factory=dict)
+    packing: Packing | None = None
+    posed: Problem | None = None
 
     @property
     def problem(self) -> Problem:
-        return Classification(self.classes)
+        return self.posed or Classification(self.classes)
 
     def to(self, device: torch.device | str) -> Self:
         """These rows on `device` if they fit with room to spare. If not, they stay where they are."""

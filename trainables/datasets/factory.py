@@ -1,28 +1,32 @@
 """Read rows from the user's own function. They are used as they come, with no scaling."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset
 
 from trainables import user_code
-from trainables.config.schema import Record
-from trainables.config.task import FACTORY_DRAWS, Task
+from trainables.config.dataset import FACTORY_DRAWS
+from trainables.config.schema import Record, when_used
+from trainables.config.task import Task
 from trainables.datasets import row_hashes
 from trainables.datasets.classes import Classes, choose_classes, leaving_out_others, shared_labels
 from trainables.datasets.data import Reading
 from trainables.datasets.digest import is_repeatable
+from trainables.datasets.factory_sets import FactorySet, Relabelled, set_of
 from trainables.datasets.labels import array_labels
 from trainables.datasets.sharing import Sharing
 from trainables.datasets.splits import SET_NAMES, Split, split
 from trainables.datasets.storage import targets_of
+from trainables.datasets.targets import other_targets
 from trainables.errors import UserError, did_you_mean
 from trainables.gradients.independence import OWN_GENERATOR, generator_states, has_own_generator, seeded
-from trainables.rows import Rows, TensorRows, as_rows
+from trainables.packing import Packing
+from trainables.rows import Rows, TensorRows
+from trainables.spelling import listed
 
 # The modules, and the calls of their functions, that have drawn random numbers. Python imports a file once,
 # and a factory may keep its result, so that can be seen only the first time.
@@ -43,6 +47,8 @@ class Given(Record):
     kind: Literal["given"] = "given"
     shape: tuple[int, ...]
     dtype: str
+    packing: Packing | None = when_used(None)
+    max_length: int | None = when_used(None)
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class OnDemand:
     rows: Rows
     title: str
     n_classes: int | None = None
+    has_classes: bool = True  # whether each target must be a class's number
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,9 +66,13 @@ class OnDemand:
     def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         with user_code.blamed_on(f"Reading (input, label) pairs from {self.title}"):
             inputs, targets = self.rows.take(indices)
-        are_tensors = isinstance(inputs, Tensor) and isinstance(targets, Tensor)
-        if not are_tensors or targets.numel() != len(indices):
-            raise UserError(f"Each row of {self.title} must be a tensor and a class number, counted from 0.")
+        if not self.has_classes:
+            return single_precision(inputs), targets
+        if not isinstance(targets, Tensor) or targets.numel() != len(indices):
+            raise UserError(
+                f"Each row of {self.title} must have one label: a word, or a class number counted from 0. "
+                "For other targets, set `task` to regression, multilabel or custom."
+            )
         targets = targets.reshape(-1)
         wrong = (targets != targets.long()) | (targets < 0)
         if self.n_classes:
@@ -79,35 +90,46 @@ def read_factory(task: Task, reference: str) -> Reading:
     title = task.dataset.title
     given, names, caveats = call_factory(task, reference)
     declared = task.dataset.classes or names
-    sets = {key: _rows(f"the {key} set of {title}", value) for key, value in given.items()}
+    parts = {key: _part(task, f"the {key} set of {title}", value) for key, value in given.items()}
+    sets = {key: part.rows for key, part in parts.items()}
     caveats += _check_generators(task, sets)
-    main = sets["train"]
+    main, packing = sets["train"], parts["train"].packing
     chosen = split(
-        task, len(main), lambda: _hashes(title, main), has_val="val" in sets, has_test="test" in sets
+        task, len(main), lambda: _hashes(task, main), has_val="val" in sets, has_test="test" in sets
     )
-    held = {key: rows for key, rows in sets.items() if isinstance(rows, TensorRows)}
     sharing = Sharing.of(task.dataset)
-    if len(held) == len(sets):
-        sets, classes = _in_memory(title, held, chosen, declared, sharing)
-    else:
+    has_words = any(part.has_words for part in parts.values())
+    if task.kind == "classification" and not has_words and not all(part.is_held for part in parts.values()):
         sets, classes = _on_demand(title, sets, chosen, declared, sharing)
+    else:
+        sets, classes = _with_targets(task, parts, chosen, declared, sharing)
+    if names and not task.dataset.classes and sharing and task.kind == "classification":
+        classes = replace(classes, warnings=(*classes.warnings, *_rare_names(classes, chosen, sets, sharing)))
 
     train, val, test = classes.sets(chosen, sets)
     samples = [rows.take(torch.tensor([0]))[0][0] for rows in (val, train, test) if rows is not None]
     forms = {(tuple(row.shape), str(row.dtype).removeprefix("torch.")) for row in samples}
-    if len(forms) > 1:
+    if len(forms) > 1 or any(part.packing != packing for part in parts.values()):
         raise UserError(f"The sets of {title} differ in shape or type: {sorted(forms)}. Prepare them alike.")
     ((shape, dtype),) = forms
     detail = f"{'×'.join(map(str, shape))} {dtype}, as given"
+    if packing:
+        detail = (
+            ", ".join(part.name or f"input {at}" for at, part in enumerate(packing.parts, 1)) + ", as given"
+        )
     return Reading(
         train,
         val,
         test,
         classes=classes.names,
-        preprocessing=Given(shape=shape, dtype=dtype).model_dump(mode="json"),
+        preprocessing=Given(
+            shape=shape, dtype=dtype, packing=packing, max_length=task.dataset.max_length
+        ).model_dump(mode="json"),
         columns=({"name": "input", "type": "tensor", "detail": detail},),
         warnings=(*classes.warnings, *caveats),
-        classes_found=declared is None,
+        classes_found=declared is None and task.kind == "classification",
+        scale=classes.scale,
+        packing=packing,
         caveats=(*chosen.caveats, *caveats),
         split_rows=chosen.round_rows,
     )
@@ -135,17 +157,21 @@ def _check_generators(task: Task, sets: Mapping[str, Rows]) -> tuple[str, ...]:
     """Refuse a `Dataset` with a generator of its own. Format 1 still runs, and gets a caveat."""
     for key, rows in sets.items():
         title = f"the {key} set of {task.dataset.title}"
-        if not isinstance(rows, TensorRows) and has_own_generator(OnDemand(rows, title)):
+        if not isinstance(rows, TensorRows) and has_own_generator(
+            OnDemand(rows, title, has_classes=task.kind == "classification")
+        ):
             if task.dataset.min_count:
                 raise UserError(f"Cannot use {title}. {OWN_GENERATOR}")
             return (OWN_GENERATOR,)
     return ()
 
 
-def _hashes(title: str, rows: Rows) -> row_hashes.Hashes | None:
+def _hashes(task: Task, rows: Rows) -> row_hashes.Hashes | None:
     """None for rows with random augmentation, which have no one content to hash."""
     if not isinstance(rows, TensorRows):
-        rows = OnDemand(rows, f"the train set of {title}")
+        rows = OnDemand(
+            rows, f"the train set of {task.dataset.title}", has_classes=task.kind == "classification"
+        )
     if not is_repeatable(rows):
         return None
     # That tried a sample, which misses an augmentation that changes few rows.
@@ -172,54 +198,57 @@ def _sets(title: str, result: Any) -> tuple[dict[str, Any], Any]:
     return sets, result.get("classes", getattr(sets["train"], "classes", None))
 
 
-def _rows(title: str, value: Any) -> Rows:
-    rows = rows_of(title, value)
-    if not len(rows):
+def _part(task: Task, title: str, value: Any) -> FactorySet:
+    part = set_of(title, value, task.dataset.max_length)
+    if not len(part.rows):
         raise UserError(f"There are no rows in {title}.")
-    return rows
+    return part
 
 
-def rows_of(title: str, value: Any) -> Rows:
-    """Rows from what a factory returned for one set."""
-    if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "shape"):
-        with user_code.blamed_on(f"Making tensors of numbers from {title}"):
-            inputs, targets = (
-                v.detach().cpu() if isinstance(v, Tensor) else torch.tensor(np.asarray(v)) for v in value
-            )
-        value = TensorRows(inputs, targets)
-    elif isinstance(value, tuple | list) and len(value) <= 4 and value and not isinstance(value[0], tuple):
-        raise UserError(
-            f"Cannot tell which part of {title} is which. "
-            'Return a dict: {"train": …, "validation": …, "test": …}.'
-        )
-    elif isinstance(value, IterableDataset):
-        raise UserError(f"Poisson sampling picks rows by index, so {title} cannot be an IterableDataset.")
-    return as_rows(value)
-
-
-def _in_memory(
-    title: str,
-    sets: dict[str, TensorRows],
+def _with_targets(
+    task: Task,
+    parts: dict[str, FactorySet],
     chosen: Split,
     declared: tuple[str, ...] | None,
     sharing: Sharing | None,
 ) -> tuple[dict[str, Rows], Classes]:
-    labels = {
-        key: array_labels(f"{title}, {key} labels", rows.targets.cpu().numpy(), declared)
-        for key, rows in sets.items()
-    }
-    classes = choose_classes(labels, chosen, declared, sharing)
+    """Every label is read, and each set is given the targets that follow from them."""
+    title, values = task.dataset.title, {key: part.labels() for key, part in parts.items()}
+    if task.kind == "classification":
+        labels = {key: array_labels(f"{title}, {key} labels", each, declared) for key, each in values.items()}
+        classes = choose_classes(task, labels, chosen, declared, sharing)
+    else:
+        classes = other_targets(task, values, chosen, declared)
     checked: dict[str, Rows] = {}
-    for key, rows in sets.items():
-        inputs = single_precision(rows.inputs.cpu())
+    for key, part in parts.items():
+        targets = torch.from_numpy(classes.targets[key])
+        if not isinstance(part.rows, TensorRows):
+            checked[key] = OnDemand(Relabelled(part.rows, targets), part.title, has_classes=False)
+            continue
+        inputs = single_precision(part.rows.inputs.cpu())
         finite = inputs.isfinite().reshape(len(inputs), -1).all(dim=1)
         if not finite.all():
             raise UserError(
                 f"{title}, {key} inputs[{int(finite.byte().argmin())}] holds NaN or an infinity. "
                 "Replace it with a constant."
             )
-        checked[key] = TensorRows(inputs, torch.from_numpy(classes.targets[key]))
+        checked[key] = TensorRows(inputs, targets)
     return checked, classes
+
+
+def _rare_names(classes: Classes, chosen: Split, sets: dict[str, Rows], sharing: Sharing) -> list[str]:
+    """A factory's list of classes may have come from its rows, and is saved with the model."""
+    _, *held_out = classes.sets(chosen, sets)
+    targets = torch.cat([targets_of(rows) for rows in held_out if rows is not None])
+    counts = targets.bincount(minlength=len(classes.names)).tolist()
+    rare = [name for name, count in zip(classes.names, counts, strict=True) if count < sharing.min_count]
+    if not rare:
+        return []
+    return [
+        f"The factory names the class {listed(rare)}, which fewer than {sharing.min_count} held-out rows "
+        "have. It is saved with the model, so if the factory took it from the rows, it gives them away. "
+        "Leave those rows out there, or list the classes in dataset.classes if they are no secret."
+    ]
 
 
 def _on_demand(

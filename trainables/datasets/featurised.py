@@ -11,18 +11,20 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
+from trainables import hub
 from trainables.cache import cached_array
-from trainables.config.task import FeatureSpec
+from trainables.config.model import FeatureSpec
 from trainables.datasets.digest import digest, is_repeatable
 from trainables.datasets.storage import batches, source_of, targets_of, with_source
 from trainables.errors import UserError
 from trainables.features import Extractor
+from trainables.packing import Packing
 from trainables.rows import Rows, TensorRows
 
 ROWS_AT_ONCE = 128
 
 
-def with_features(spec: FeatureSpec, sets: Sequence[Rows]) -> list[Rows]:
+def with_features(spec: FeatureSpec, sets: Sequence[Rows], packing: Packing | None = None) -> list[Rows]:
     """The training, validation and any test rows, in that order, with features in place of inputs."""
     sample = sets[1].take(torch.arange(min(len(sets[1]), ROWS_AT_ONCE)))[0]
     if spec.backbone and sample.ndim == 4 and outside_0_to_1(sample).any():
@@ -30,7 +32,7 @@ def with_features(spec: FeatureSpec, sets: Sequence[Rows]) -> list[Rows]:
             f"{spec.title} needs pixels from 0 to 1, but the validation rows run from {sample.min():.3g} "
             f"to {sample.max():.3g}. Give it images that are not standardised."
         )
-    extractor = functools.cache(lambda: Extractor(spec, tuple(sample.shape[1:])))
+    extractor = functools.cache(lambda: Extractor(spec, tuple(sample.shape[1:]), packing))
     used: Counter[int] = Counter()
     for rows in sets:
         used[id(source_of(rows))] += len(rows)
@@ -79,6 +81,10 @@ def cached_features(
         ):
             yield extract(inputs).numpy()
 
-    key = hashlib.sha256((spec.model_dump_json(exclude_defaults=True) + digest(rows)).encode()).hexdigest()
+    # A folder's weights can change under the same name.
+    source = (
+        hub.digest(str(spec.backbone)) if spec.name == "hf" else spec.model_dump_json(exclude_defaults=True)
+    )
+    key = hashlib.sha256((source + digest(rows)).encode()).hexdigest()
     features = cached_array(f"{spec.name}-{key[:32]}", len(rows), chunks)
     return TensorRows(torch.from_numpy(features), targets_of(rows))

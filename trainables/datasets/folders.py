@@ -43,7 +43,7 @@ class Folder:
 
 def read_folders(task: Task, root: Path) -> Reading:
     spec = task.dataset
-    spec.allow_only(KEYS, "a folder of images")
+    check_keys(task)
     paths = set_folders(root, spec.validation_path, spec.test_path)
     folders = {key: _scan(path) for key, path in paths.items()}
     main = folders["train"]
@@ -82,6 +82,14 @@ def read_folders(task: Task, root: Path) -> Reading:
         caveats=chosen.caveats,
         split_rows=chosen.round_rows,
     )
+
+
+def check_keys(task: Task) -> None:
+    task.dataset.allow_only(KEYS, "a folder of images")
+    if task.kind != "classification":
+        raise UserError(
+            f"An image's folder gives it one class. For {task.kind}, use an .npz file or a factory."
+        )
 
 
 def set_folders(root: Path, validation: Path | None, test: Path | None) -> dict[str, Path]:
@@ -147,7 +155,11 @@ def label_of(folder_name: str) -> str:
 
 
 def longest_side(task: Task) -> int:
-    return LONGEST_SIDE_FOR_BACKBONE if task.features and task.features.backbone else LONGEST_SIDE
+    return (
+        LONGEST_SIDE_FOR_BACKBONE
+        if task.pretrained or (task.features and task.features.backbone)
+        else LONGEST_SIDE
+    )
 
 
 def scaled_down(height: int, width: int, longest: int) -> tuple[int, int]:

@@ -87,7 +87,7 @@ def check_labels(groups: Mapping[str, Counter[str]]) -> None:
     if len(labels) > min(MOST_CLASSES, max(20, n_rows // 3)) or fractional > MOST_FRACTIONAL_CLASSES:
         raise UserError(
             f"The label takes {len(labels):,} different values in {n_rows:,} rows, so it looks like a "
-            "measurement or an identifier. Choose another label or group its values into classes. "
+            "measurement or an identifier. To predict a number, set `task: regression`. "
             "If these are classes, list them in dataset.classes."
         )
 
@@ -99,7 +99,10 @@ def array_labels(title: str, array: np.ndarray, classes: Sequence[str] | None) -
     elif array.ndim == 2 and np.isin(array, (0, 1)).all() and (array.sum(axis=1) == 1).all():
         array = array.argmax(axis=1)
     if array.ndim != 1:
-        raise UserError(f"{title} has shape {array.shape}. Give one label for each row.")
+        raise UserError(
+            f"{title} has shape {array.shape}. Give one label for each row, or set `task` to multilabel or "
+            "custom."
+        )
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         row = int(np.isfinite(array).argmin())
         raise UserError(f"{title}[{row}] is {array[row]}, which is no label. Remove the row.")

@@ -14,21 +14,23 @@ from trainables.datasets.files import existing
 from trainables.datasets.folders import read_folders
 from trainables.datasets.npz import read_npz
 from trainables.datasets.persons import PersonRows
+from trainables.datasets.posing import pose
 from trainables.datasets.storage import targets_of
 from trainables.datasets.tables import read_table
 from trainables.errors import UserError
-from trainables.problems.classification import Classification, Problem
+from trainables.problems.problem import Problem
 from trainables.spelling import listed
 
 FEW_VALIDATION_ROWS = 100
 IMBALANCED_SHARE = 0.75
 
 
-def load(task: Task) -> Data:
+def load(task: Task, *, features: bool = True) -> Data:
     """Read a task's rows, split them, and encode them for a model.
 
     Args:
         task: Its `dataset`, `validation` and `features` say what to read. An exported config is a task.
+        features: Whether to compute the task's features, if it has any.
 
     Raises:
         UserError: The rows cannot be read as the task describes them.
@@ -43,10 +45,14 @@ def load(task: Task) -> Data:
     sets = reading.train, reading.val, reading.test
     identity = fingerprint(sets, reading.classes, reading.people.values())
     train, val, test = sets
-    if task.features:
-        train, val, *rest = with_features(task.features, [rows for rows in sets if rows is not None])
+    if task.features and features:
+        train, val, *rest = with_features(
+            task.features, [rows for rows in sets if rows is not None], reading.packing
+        )
         test = rest[0] if rest else None
-    problem, targets = Classification(reading.classes), targets_of(val)
+    targets = targets_of(val)
+    sizes = targets.bincount(minlength=len(reading.classes)).tolist() if task.class_weights else []
+    problem = pose(task, reading.classes, reading.scale, sizes)
     return Data(
         train=PersonRows(train, reading.people["train"]) if reading.people else train,
         val=val,
@@ -66,6 +72,8 @@ def load(task: Task) -> Data:
         caveats=reading.caveats,
         split_rows=reading.split_rows,
         people=reading.people,
+        packing=None if task.features and features else reading.packing,
+        posed=problem,
     )
 
 
@@ -91,7 +99,7 @@ def _read(task: Task) -> Reading:
 def _scoring_warnings(task: Task, problem: Problem, targets: Tensor) -> list[str]:
     counts, total = problem.count_targets(targets), len(targets)
     absent = [label for label, count in counts.items() if count == 0]
-    if task.metric == "auc" and len(counts) - len(absent) < 2:
+    if task.kind == "classification" and task.metric == "auc" and len(counts) - len(absent) < 2:
         raise UserError(
             "AUC needs two classes among the validation rows, which hold one. Raise `validation`."
         )
@@ -105,10 +113,18 @@ def _scoring_warnings(task: Task, problem: Problem, targets: Tensor) -> list[str
             f"No validation row has the label {listed(absent)}, so scores say nothing about it. "
             "Check for a misspelt label, or raise `validation`."
         )
-    answer, share = problem.baseline(targets)
+    if task.kind != "classification":
+        return warnings
+    answer = max(counts, key=counts.__getitem__)
+    share = counts[answer] / total
+    if task.metric in ("f1", "average_precision") and len(counts) == 2 and answer == problem.classes[-1]:
+        warnings.append(
+            f"{task.metric} is taken of the last class, {answer!r}, which is the commoner. To score the "
+            "other, list it last in dataset.classes."
+        )
     if task.metric == problem.default_metric and share >= IMBALANCED_SHARE:
         warnings.append(
             f"Always answering {answer!r} scores {share:.0%} accuracy. "
-            "Consider `metric: auc` or `metric: balanced_accuracy`."
+            "Consider `metric: auc` or `metric: balanced_accuracy`, which also weights the classes."
         )
     return warnings

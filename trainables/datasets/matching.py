@@ -12,8 +12,8 @@ import torch
 from scipy.special import bdtrc, chdtr, gammaln, softmax
 from torch import Tensor
 
-from trainables.datasets.row_hashes import Hashes, combine, mix, of_texts
-from trainables.datasets.storage import ScaledRows, TableRows, tensors_of
+from trainables.datasets.row_hashes import Hashes, combine, mix, of_array, of_texts
+from trainables.datasets.storage import ScaledRows, TableRows, TextRows, tensors_of
 from trainables.rows import Rows
 
 FALSE_ALARM = 1e-5  # the chance that one of the tests below fails two independent samples
@@ -59,14 +59,16 @@ class Hasher:
         values *= self._scale
         with np.errstate(invalid="ignore"):  # a NaN becomes some fixed number
             whole = np.rint(values, out=values).astype(np.int64).view(np.uint64)
+        is_class = len(labels) and targets.ndim == 1
         even, odd = (whole[:, start::2] @ self._weights[start::2] for start in (0, 1))
-        return np.stack([mix(even), combine(odd, labels[targets])], axis=1)
+        return np.stack([mix(even), combine(odd, labels[targets] if is_class else of_array(targets))], axis=1)
 
 
 def _values(rows: Rows, indices: Tensor) -> tuple[list[np.ndarray], np.ndarray]:
     """The rows' columns and targets. A table's categories stay one column each."""
     if isinstance(rows, TableRows):
-        arrays = [t.numpy()[indices.numpy()] for t in (rows.numbers, rows.slots, rows.targets)]
+        text = [rows.tokens] if isinstance(rows, TextRows) else []
+        arrays = [t.numpy()[indices.numpy()] for t in (rows.numbers, rows.slots, *text, rows.targets)]
     elif isinstance(rows, ScaledRows):
         arrays = [t.numpy()[indices.numpy()] for t in (rows.values, rows.targets)]
     else:

@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -34,13 +35,15 @@ def find_images(path: Path) -> tuple[dict[str, Path], list[Path]]:
     return images, [file for file in files if not is_image(file)]
 
 
-def read_array(path: Path) -> np.ndarray:
-    """An .npy file, or the inputs in an .npz file: its only array, or else the one called x."""
+def read_array(path: Path, named: Sequence[str] = ()) -> np.ndarray | dict[str, np.ndarray]:
+    """An .npy file, or the inputs in an .npz file: those `named`, or its only array, or the one called x."""
     try:
         if path.suffix.lower() == ".npy":
             return np.lib.format.open_memmap(path, mode="r")  # it refuses pickled objects
         with zipfile.ZipFile(path) as archive:
             names = [name.removesuffix(".npy") for name in archive.namelist()]
+            if named and set(named) <= set(names):
+                return {name: npz._array(archive, path.name, name) for name in named}
             inputs = names if len(names) == 1 else [n for n in names if npz.ROLES.get(n.lower()) == "x"]
             if len(inputs) != 1:
                 raise UserError(

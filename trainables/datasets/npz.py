@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trainables.config.task import DatasetSpec, Task
+from trainables.config.task import Task
 from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Numbers, Pixels, channels_first
 from trainables.datasets.classes import choose_classes
@@ -19,10 +19,11 @@ from trainables.datasets.files import check_size, existing
 from trainables.datasets.labels import Labels, array_labels
 from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
+from trainables.datasets.targets import other_targets, shaped
 from trainables.errors import UserError
 from trainables.spelling import listed, tidy
 
-KEYS = COMMON_KEYS | {"channels", "mean", "std"}
+KEYS = COMMON_KEYS | {"channels", "mean", "std", "target"}
 ROLES = {
     **dict.fromkeys(("x", "inputs", "images", "features", "data", "arr_0"), "x"),
     **dict.fromkeys(("y", "targets", "target", "labels", "label", "arr_1"), "y"),
@@ -35,13 +36,15 @@ class Part:
 
     title: str
     values: np.ndarray
-    labels: Labels
-    has_text_labels: bool
+    labels: Labels | None  # if they are classes
+    targets: np.ndarray
 
     def hashes(self) -> row_hashes.Hashes:
         """One row can change the type of the labels' array, so 1, 1.0 and True hash alike."""
+        if self.labels is None:
+            return row_hashes.combine(row_hashes.of_array(self.values), row_hashes.of_array(self.targets))
         texts = [tidy(text) for text in self.labels.texts]
-        if not self.has_text_labels:
+        if self.targets.dtype.kind not in "SU":
             texts = [{"True": "1", "False": "0", "-0": "0"}.get(text, text) for text in texts]
         labels = row_hashes.of_texts(texts)[self.labels.codes]
         return row_hashes.combine(row_hashes.of_array(self.values), labels)
@@ -50,11 +53,11 @@ class Part:
 def read_npz(task: Task, path: Path) -> Reading:
     spec = task.dataset
     spec.allow_only(KEYS, "an .npz file")
-    parts = _parts(path, spec)
+    parts = _parts(path, task)
     check_has_training(path, parts)
     for key, file in (("val", spec.validation_path), ("test", spec.test_path)):
         if file:
-            found = _parts(existing(file), spec)
+            found = _parts(existing(file), task)
             if key in parts or len(found) > 1:
                 raise UserError(
                     f"Both {path.name} and {file.name} hold more than one set, or the same set. Keep one."
@@ -76,8 +79,12 @@ def read_npz(task: Task, path: Path) -> Reading:
     unscaled = (Pixels if is_pixels else Numbers).model_validate({"shape": main.values.shape[1:]})
     warnings: list[str] = []
     encoder = unscaled.scaled(task, held_out, warnings)
-    labels = {key: part.labels for key, part in parts.items()}
-    classes = choose_classes(labels, chosen, spec.classes, Sharing.of(spec))
+    if labels := {key: part.labels for key, part in parts.items() if part.labels}:
+        classes = choose_classes(task, labels, chosen, spec.classes, Sharing.of(spec))
+    else:
+        classes = other_targets(
+            task, {key: part.targets for key, part in parts.items()}, chosen, spec.classes
+        )
     warnings += classes.warnings
     rows = {key: encoder.rows(part.values, classes.targets[key]) for key, part in parts.items()}
     return Reading(
@@ -86,7 +93,8 @@ def read_npz(task: Task, path: Path) -> Reading:
         preprocessing=encoder.model_dump(mode="json"),
         columns=(encoder.describe(),),
         warnings=tuple(warnings),
-        classes_found=not spec.classes,
+        classes_found=bool(labels) and not spec.classes,
+        scale=classes.scale,
         caveats=chosen.caveats,
         split_rows=chosen.round_rows,
     )
@@ -115,20 +123,22 @@ def check_has_training(path: Path, sets: Container[str]) -> None:
         raise UserError(f"{path.name} has no training arrays. Call them x and y, or x_train and y_train.")
 
 
-def _parts(path: Path, spec: DatasetSpec) -> dict[str, Part]:
-    names, arrays = read_arrays(path)
+def _parts(path: Path, task: Task) -> dict[str, Part]:
+    spec, (names, arrays) = task.dataset, read_arrays(path)
     parts = {}
     for key, (x, y) in names.items():
         values = channels_first(f"{path.name}, {x}", arrays[x], spec.channels)
-        labels = array_labels(f"{path.name}, {y}", arrays[y], spec.classes)
-        if len(values) != len(labels.codes):
+        is_class = task.kind == "classification"
+        labels = array_labels(f"{path.name}, {y}", arrays[y], spec.classes) if is_class else None
+        targets = arrays[y] if is_class else shaped(task, y, arrays[y])
+        if len(values) != len(targets):
             raise UserError(
-                f"In {path.name}, {x} has {len(values):,} rows but {y} has {len(labels.codes):,}. "
+                f"In {path.name}, {x} has {len(values):,} rows but {y} has {len(targets):,}. "
                 "Rows go along the first axis."
             )
         if values.dtype.kind == "f" and (infinite := np.isinf(values).reshape(len(values), -1).any(1)).any():
             raise UserError(f"{path.name}, {x}[{infinite.argmax()}] holds an infinity. Use NaN for no value.")
-        parts[key] = Part(f"{path.name}, {x}", values, labels, arrays[y].dtype.kind in "SU")
+        parts[key] = Part(f"{path.name}, {x}", values, labels, targets)
     return parts
 
 

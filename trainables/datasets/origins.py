@@ -10,6 +10,7 @@ from torch.utils.data import ConcatDataset, Subset
 
 from trainables.datasets.digest import is_repeatable
 from trainables.datasets.factory import OnDemand
+from trainables.datasets.factory_sets import Relabelled
 from trainables.datasets.row_hashes import Hashes, combine, mix
 from trainables.datasets.storage import Selection, source_of
 from trainables.gradients.independence import seed_generators, seeded
@@ -21,9 +22,9 @@ def origins(rows: Rows) -> Hashes | None:
     if isinstance(rows, Selection):
         found = origins(rows.source)
         return None if found is None else found[rows.positions.numpy()]
-    if isinstance(rows, OnDemand) and isinstance(rows.rows, DatasetRows):
-        return _origins(rows.rows.dataset)
-    return None
+    if isinstance(rows, OnDemand | Relabelled):
+        return origins(rows.rows)
+    return _origins(rows.dataset) if isinstance(rows, DatasetRows) else None
 
 
 def _origins(dataset: Any) -> Hashes:

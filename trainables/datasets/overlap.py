@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from trainables.config.task import DatasetSpec, Task
+from trainables.config.dataset import DatasetSpec
+from trainables.config.task import Task
 from trainables.datasets.data import Data
 from trainables.datasets.files import existing
 from trainables.datasets.folders import files_under, set_folders
@@ -196,7 +197,7 @@ def _supplied(data: Data) -> dict[str, Rows]:
 def _load(task: Task, **changes: Any) -> Data:
     """The task's rows without features, and with these changes to its dataset."""
     dataset = task.dataset.model_copy(update=changes)
-    return load(task.model_copy(update={"dataset": dataset, "features": None}))
+    return load(task.model_copy(update={"dataset": dataset}), features=False)
 
 
 def _image_shape(task: Task, data: Data) -> dict[str, Any]:
@@ -220,7 +221,10 @@ def _matches(task: Task, other: Path) -> Iterator[Match]:
     unsplit["test_size"] = 0
     if person := task.dataset.person:  # rows are compared without their ids, which one file may lack
         unsplit |= {"person": None, "ignore": (*task.dataset.ignore, person)}
-    task = Task(dataset=task.dataset.model_copy(update=unsplit))
+    task = task.only_task().model_copy(
+        update={"dataset": task.dataset.model_copy(update=unsplit), "validation": None}
+    )
+    task = task.model_copy(update={"metric": "loss", "class_weights": None})
     if task.dataset.label is not None:
         # A table lends its encoding to its validation file. The format may be declared for only one of the
         # two, and only one may have a column that the model ignores.

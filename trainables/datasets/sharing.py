@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from trainables.config.task import DatasetSpec
+from trainables.config.dataset import DatasetSpec
 from trainables.datasets.splits import Split
 from trainables.spelling import fold, tidy
 

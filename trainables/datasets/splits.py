@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from trainables.config.task import BY_POSITION, SPLIT_KEY, DatasetSpec, Task
+from trainables.config.dataset import BY_POSITION, SPLIT_KEY, DatasetSpec
+from trainables.config.task import Task
 from trainables.datasets import row_hashes
 from trainables.datasets.row_hashes import Hashes
 from trainables.datasets.storage import Selection

@@ -64,6 +64,19 @@ class TableRows:
         return inputs, self.targets.index_select(0, indices)
 
 
+@dataclass(frozen=True)
+class TextRows(TableRows):
+    """The same, followed by each token beside its attention mask, as `Packing.of_text` has them."""
+
+    tokens: Tensor  # −1 for padding
+
+    def take(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        inputs, targets = super().take(indices)
+        tokens = self.tokens.index_select(0, indices.to(self.tokens.device))
+        pairs = torch.stack([tokens.clamp(min=0), tokens >= 0], dim=2).flatten(1)
+        return torch.cat([inputs, pairs.float()], dim=1), targets
+
+
 def batches(rows: Rows, size: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Every row once, in order."""
     for start in range(0, len(rows), size):

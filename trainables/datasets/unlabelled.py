@@ -15,16 +15,21 @@ from trainables.datasets.factory import Given
 from trainables.datasets.files import existing
 from trainables.datasets.images import read_image
 from trainables.errors import UserError
+from trainables.items import item_of
 from trainables.rows import Rows, TensorRows
 
 Preprocessing = Annotated[tables.Layout | Pixels | Numbers | Given, Field(discriminator="kind")]
 
 
-def prepare(preprocessing: Preprocessing, rows: Any, options: Mapping[str, Any]) -> Rows:
+def prepare(
+    preprocessing: Preprocessing, rows: Any, options: Mapping[str, Any], tokenizer: str | None = None
+) -> Rows:
     if isinstance(preprocessing, tables.Layout):
-        return tables.new_rows(preprocessing, rows, options)
+        return tables.new_rows(preprocessing, rows, options, tokenizer)
     if options:
         raise UserError(f"{', '.join(options)} applies only to a model of a table.")
+    if isinstance(preprocessing, Given) and (preprocessing.packing or preprocessing.max_length):
+        return _structured(preprocessing, rows)
     if isinstance(preprocessing, Pixels):
         values = _pixels(preprocessing, rows)
     else:
@@ -34,6 +39,26 @@ def prepare(preprocessing: Preprocessing, rows: Any, options: Mapping[str, Any])
         inputs = torch.tensor(values).to(getattr(torch, preprocessing.dtype))
         return TensorRows(inputs, torch.from_numpy(targets))
     return preprocessing.rows(values, targets)
+
+
+def _structured(given: Given, rows: Any) -> Rows:
+    """From a list of rows' inputs, as the factory gave them, or from a dict with every row of each input."""
+    names = [part.name for part in given.packing.parts] if given.packing else []
+    if isinstance(rows, Mapping):
+        rows = [dict(zip(rows, row, strict=True)) for row in zip(*rows.values(), strict=True)]
+    inputs = torch.empty(len(rows), *given.shape, dtype=getattr(torch, given.dtype))
+    for place, row in enumerate(rows):
+        if isinstance(row, Mapping) and any(names) and set(names) <= set(row):
+            row = {name: row[name] for name in names}
+        item = item_of((row, 0), given.max_length)
+        found = [part.name for part in item.packing.parts] if item.packing else []
+        if found != names or item.inputs.shape[1:] != given.shape:
+            wanted = f"a dict with {', '.join(names)}" if any(names) else "its inputs"
+            raise UserError(
+                f"Row {place} is not as the model's rows were. Give {wanted}, in the same shapes."
+            )
+        inputs[place] = item.inputs[0]
+    return TensorRows(inputs, torch.zeros(len(rows), dtype=torch.int64))
 
 
 def _pixels(pixels: Pixels, rows: Any) -> np.ndarray:

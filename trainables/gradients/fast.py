@@ -13,7 +13,7 @@ from trainables.gradients.forms import Form, Stacked, combine
 from trainables.gradients.hardware import full_precision
 from trainables.gradients.kernels import KERNELS
 from trainables.gradients.objective import Factor, Objective
-from trainables.gradients.tape import Tape
+from trainables.gradients.tape import Branches, Tape
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,35 @@ class RowGradients:
         return losses.sum()
 
 
+def add_clipped(
+    objective: Objective,
+    inputs: Tensor,
+    targets: Tensor,
+    factor: Factor,
+    total: Tensor,
+    *,
+    bfloat16: bool = False,
+) -> Tensor:
+    """Add Σ factor(‖g‖)·g over these rows to `total`, and return their summed loss."""
+    version = inputs._version
+    try:
+        per_row = row_gradients(objective, inputs, targets, bfloat16=bfloat16)
+        return per_row.add_clipped(objective.weighted(factor, targets), total)
+    except Branches as branches:
+        taken = branches.taken
+    if inputs._version != version:
+        raise RuntimeError("it writes to its input and then branches on a row's values")
+    first, second = (
+        add_clipped(objective, inputs[rows], targets[rows], factor, total, bfloat16=bfloat16)
+        for rows in (taken, ~taken)
+    )
+    return first + second
+
+
 def row_gradients(
     objective: Objective, inputs: Tensor, targets: Tensor, *, bfloat16: bool = False
 ) -> RowGradients:
-    layers = None if bfloat16 else perceptron.layers_of(objective, inputs, targets)
+    layers = None if bfloat16 or objective.packing else perceptron.layers_of(objective, inputs, targets)
     if layers:
         uses, losses = perceptron.backpropagate(layers, inputs, targets)
         used = sum(
@@ -72,7 +97,7 @@ def row_gradients(
 
 
 def bytes_per_row(objective: Objective, inputs: Tensor, targets: Tensor) -> float:
-    """Roughly the memory that each row of a microbatch takes, from passes over one of these rows and all."""
+    """Roughly the memory that each row of a microbatch takes, from passes over one row and copies of it."""
 
     def measure(n: int) -> int:
         saved: list[int] = []
@@ -83,7 +108,8 @@ def bytes_per_row(objective: Objective, inputs: Tensor, targets: Tensor) -> floa
 
         # Only the tape sees frozen layers, and only autograd sees inside attention.
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            return row_gradients(objective, inputs[:n].clone(), targets[:n]).bytes + sum(saved)
+            copies = [0] * n  # which all take the same branches
+            return row_gradients(objective, inputs[copies], targets[copies]).bytes + sum(saved)
 
     return (measure(len(inputs)) - measure(1)) / (len(inputs) - 1)
 
@@ -92,4 +118,4 @@ def _losses(objective: Objective, tape: Tape, inputs: Tensor, targets: Tensor) -
     if objective.loss is not None or targets.dim() != 1:
         return tape.run(objective.row_loss, inputs, targets)
     # Cross-entropy keeps rows apart by itself, and under vmap it is rebuilt from a dozen operations.
-    return F.cross_entropy(tape.run(objective.model, inputs).squeeze(1), targets, reduction="none")
+    return F.cross_entropy(tape.run(objective.logits, inputs).squeeze(1), targets, reduction="none")

@@ -6,21 +6,24 @@ The check sees only synthetic rows, so its verdict says nothing about real ones.
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from trainables import padding
 from trainables.errors import UserError
 from trainables.gradients import fast, reference
 from trainables.gradients.hardware import is_out_of_memory
 from trainables.gradients.independence import check_independence, evaluating, seeded
 from trainables.gradients.objective import Objective
 from trainables.gradients.state import unchanged
+from trainables.packing import Packing
 
 N_ROWS = 3
+SHORT = 16  # positions, to which made-up rows are cut for a model that ignores its padding
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,9 @@ class Verdict:
     """Why the fast path cannot be used, if it cannot."""
 
     bytes_per_row: float = 0
+
+    cuts: bool = False
+    """Whether padding may be cut off. If so, `bytes_per_row` is for rows of `SHORT` positions."""
 
 
 def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: bool) -> Verdict:
@@ -39,8 +45,15 @@ def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: 
     model = objective.model
     generator = torch.Generator().manual_seed(0)
 
+    packing = objective.packing if objective.packing and objective.packing.has_mask else None
+    cuts = False
+
     def synthetic() -> tuple[Tensor, Tensor]:
-        return _random_like(inputs, generator), _random_like(targets, generator)
+        rows = _random_like(inputs, generator), _random_like(targets, generator)
+        if packing is None:
+            return rows
+        rows = padding.padded_after(packing, *rows, max(1, min(SHORT, packing.mask(inputs).shape[-1]) - 2))
+        return padding.cut(packing, *rows, SHORT) if cuts else rows
 
     if objective.device.type == "meta":  # There are no values to compare.
         return Verdict(None, fast.bytes_per_row(objective, *synthetic()) if try_fast else 0)
@@ -50,15 +63,37 @@ def examine(objective: Objective, inputs: Tensor, targets: Tensor, *, try_fast: 
         unchanged(model, objective.loss),
     ):
         x, y = _runnable_rows(objective, *synthetic())
-        check_independence(model, x, synthetic()[0])
+        if cuts := bool(packing and try_fast and _ignores_padding(objective, packing, x[:1], y[:1])):
+            x, y = _runnable_rows(objective, *synthetic())
+        check_independence(objective.caller, x, synthetic()[0])
         if not try_fast:
             return Verdict()
         try:
             # Rounding can flip a ReLU or a maximum and so move a gradient, but hardly twice running.
             verdict = _compare(objective, x, y)
-            return _compare(objective, synthetic()[0], y) if verdict.slow_reason else verdict
+            verdict = _compare(objective, synthetic()[0], y) if verdict.slow_reason else verdict
         except Exception as error:
-            return Verdict(summary(error))
+            if is_out_of_memory(error):  # which may pass, and says nothing of the model
+                raise
+            verdict = Verdict(summary(error))
+        return replace(verdict, cuts=cuts)
+
+
+def _ignores_padding(objective: Objective, packing: Packing, inputs: Tensor, targets: Tensor) -> bool:
+    """Whether a row's gradient is the same with less of its padding."""
+    length = min(SHORT, packing.mask(inputs).shape[-1] - 1)
+    row = padding.padded_after(packing, inputs, targets, max(1, length - 1))
+    try:
+        with evaluating(objective.model), _without_cudnn():
+            whole, short = (
+                reference.row_gradient(objective, *each)[0]
+                for each in (row, padding.cut(packing, *row, length))
+            )
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        return False
+    return bool((whole - short).norm() < (1e-3 if whole.is_cpu else 2e-2) * whole.norm())
 
 
 def summary(error: Exception) -> str:
@@ -92,7 +127,7 @@ def _runnable_rows(objective: Objective, inputs: Tensor, targets: Tensor) -> tup
         f"The model and its loss fail on a made-up batch of one row, with {inputs.dtype} inputs of shape "
         f"{(1, *inputs.shape[1:])} and {targets.dtype} targets of shape {(1, *targets.shape[1:])}: "
         f"{summary(errors[0])}. Fit the model to that shape and type, and keep the batch dimension when "
-        "it is 1 (squeeze(-1), not squeeze())."
+        "it is 1: squeeze() drops it, so use flatten(1) or squeeze(-1)."
     ) from errors[0]
 
 
@@ -109,6 +144,15 @@ def zero_parameters_randomised(objective: Objective, generator: torch.Generator)
             parameter.data = zeros
 
 
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
 def _compare(objective: Objective, inputs: Tensor, targets: Tensor) -> Verdict:
     before = _python_and_numpy_rng_state()
     size = fast.bytes_per_row(objective, inputs, targets)
@@ -117,7 +161,8 @@ def _compare(objective: Objective, inputs: Tensor, targets: Tensor) -> Verdict:
     agrees = _agrees(objective, inputs, targets)
     if not agrees and _is_random(objective, inputs, targets):
         # The two paths draw their dropout masks in different orders. One row alone draws the same in both.
-        with evaluating(objective.model):
+        # cuDNN has no backward pass for a recurrent layer in eval mode.
+        with evaluating(objective.model), _without_cudnn():
             rows = 1 if _is_random(objective, inputs, targets) else N_ROWS
             agrees = _agrees(objective, inputs[:rows], targets[:rows])
     return Verdict(None if agrees else "its gradients differ from those of a loop over single rows", size)
@@ -133,13 +178,14 @@ def _agrees(objective: Objective, inputs: Tensor, targets: Tensor) -> bool:
 
     actual, expected = objective.zeros(), objective.zeros()
     with seeded(objective.device):
-        fast.row_gradients(objective, inputs.clone(), targets).add_clipped(factor, actual)
+        fast.add_clipped(objective, inputs.clone(), targets, factor, actual)
+    passes = len(norms)  # more than one if the rows take different branches, which also reorders them
     with seeded(objective.device):
         reference.add_clipped(objective, inputs, targets, factor, expected)
     # A GPU's convolutions round to TF32 by default.
     coarse = any(p.element_size() < 4 for p in objective.parameters.values()) or not actual.is_cpu
     tolerance = 0.1 if coarse else 0.01
-    found, wanted = (n.nan_to_num(0, 0, 0) for n in (norms[0], torch.cat(norms[1:])))
+    found, wanted = (torch.cat(n).nan_to_num(0, 0, 0).sort().values for n in (norms[:passes], norms[passes:]))
     if not torch.allclose(found, wanted, rtol=tolerance / 4, atol=1e-12):
         return False
     floor = 0.05 * expected.norm()  # A parameter with a tiny gradient is mostly rounding error.

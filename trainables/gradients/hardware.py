@@ -2,27 +2,68 @@
 
 import ctypes
 import functools
+import gc
 import os
 import platform
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
+
+from trainables.errors import UserError
+
+T = TypeVar("T")
 
 MIB = 2**20
 # What a microbatch may take: bytes, and rows. The CPU's rows are a Poisson batch of 1,024 with room to spare.
 CPU_BUDGET = (256 * MIB, 1200)
-GPU_BUDGET = (1024 * MIB, 4800)
+GPU_BUDGET = (1024 * MIB, 4800)  # where its free memory is not known
+_PAUSES = (0.0, 0.5, 2.0)  # seconds, after running out of memory
+
+gpu_share = 1.0
+"""The share of its GPU that this process has been granted."""
 
 
 def microbatch_for(bytes_per_row: float, parameter_bytes: int, device: torch.device) -> int:
-    """As many rows as fit a fixed budget, and enough to repay a pass over the parameters.
+    """As many rows as fit a budget, and enough to repay a pass over the parameters.
 
     It is worked out, not timed, because the order of the additions must be the same in a seeded rerun.
     """
     most_bytes, most_rows = CPU_BUDGET if device.type == "cpu" else GPU_BUDGET
-    rows = int(max(most_bytes, 4 * parameter_bytes) / max(bytes_per_row, 1))
-    return min(max(rows, 1), most_rows)
+    most_bytes = _cuda_budget(device) if device.type == "cuda" else max(most_bytes, 4 * parameter_bytes)
+    return min(max(int(most_bytes / max(bytes_per_row, 1)), 1), most_rows)
+
+
+def _cuda_budget(device: torch.device) -> int:
+    """Half of what is free within this process's share, as a power of two so that it seldom changes."""
+    free, total = torch.cuda.mem_get_info(device)
+    used = torch.cuda.memory_allocated(device)
+    ours = min(free + torch.cuda.memory_reserved(device) - used, int(total * gpu_share) - used)
+    return 1 << (max(ours // 2, 64 * MIB).bit_length() - 1)
+
+
+def retrying(work: Callable[[], T], device: torch.device) -> T:
+    """For work that cannot be made smaller. Another trial on the GPU may hold the memory for a moment."""
+    for pause in _PAUSES:
+        time.sleep(pause if device.type == "cuda" else 0)
+        try:
+            return work()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+        release_memory()
+    raise UserError(
+        f"Even the fewest rows do not fit in the memory of {device}. Use a smaller model, freeze some "
+        "layers, or run fewer trials on the device at once."
+    )
+
+
+def release_memory() -> None:
+    gc.collect()  # A pass that was cut short leaves its tensors in reference cycles.
+    if torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
 
 
 def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:

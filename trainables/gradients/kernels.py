@@ -11,13 +11,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.nn import functional as F
 
 from trainables.gradients.convolution import convolve
 from trainables.gradients.forms import Lookup, Outer, Stacked
 from trainables.gradients.products import affine
 from trainables.gradients.recurrent import RECURRENT
-from trainables.gradients.tape import Forms, Kernel, Tape
+from trainables.gradients.tape import Branches, Forms, Kernel, Tape
 
 
 def linear(tape: Tape, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
@@ -33,7 +34,29 @@ def linear(tape: Tape, input: Tensor, weight: Tensor, bias: Tensor | None = None
         yield bias, Stacked(g.sum(1) if g.shape[1] > 1 else g[:, 0])
 
     flat = x.flatten(0, -2)
-    output = tape.record(affine(flat, tape.value(weight), tape.value(bias)), rule, flat)
+    output = affine(flat, tape.value(weight), tape.value(bias))
+    if tape.trains(weight) or tape.trains(bias):
+        output = tape.record(output, rule, flat)
+    return tape.wrap(output.view(*x.shape[:-1], n_out))
+
+
+def addmm(tape: Tape, input: Tensor, mat1: Tensor, mat2: Tensor, **scales: Any) -> Any:
+    """A dense layer whose weight is stored as (in, out), as in GPT-2."""
+    is_layer = mat2.dim() == 2 and input.shape == mat2.shape[1:] and _functorch.is_batchedtensor(mat1)
+    if scales or not (is_layer and tape.shared(input, mat2)):
+        return NotImplemented
+    x = tape.unwrap(mat1)
+    rows, (n_in, n_out) = len(x), mat2.shape
+
+    def rule(g: Tensor, a: Tensor) -> Forms:
+        g = g.reshape(rows, -1, n_out)
+        yield mat2, Outer(a.reshape(rows, -1, n_in), g, (n_in, n_out))
+        yield input, Stacked(g.sum(1))
+
+    flat = x.flatten(0, -2)
+    output = torch.addmm(tape.value(input), flat, tape.value(mat2))
+    if tape.trains(mat2) or tape.trains(input):
+        output = tape.record(output, rule, flat)
     return tape.wrap(output.view(*x.shape[:-1], n_out))
 
 
@@ -84,7 +107,7 @@ def layer_norm(
         yield bias, per_feature(g)
 
     output = F.layer_norm(x, normalized_shape, tape.value(weight), tape.value(bias), eps)
-    return tape.wrap(tape.record(output, rule, x))
+    return tape.wrap(tape.record(output, rule, x) if tape.trains(weight) or tape.trains(bias) else output)
 
 
 def embedding(
@@ -127,8 +150,30 @@ def empty(tape: Tape, *args: Any, **kwargs: Any) -> Any:
     return tape.wrap(tape.unwrap(torch.empty(*args, **kwargs)).clone())
 
 
+def truth(tape: Tape, input: Tensor) -> Any:
+    """A branch on a row's own value, as on whether an attention mask is all ones."""
+    if not _functorch.is_batchedtensor(input) or input.numel() != 1:
+        return NotImplemented
+    taken = tape.unwrap(input).flatten().bool()
+    if (count := int(taken.sum())) in (0, len(taken)):
+        return bool(count)
+    raise Branches(taken)
+
+
+def item(tape: Tape, input: Tensor) -> Any:
+    return truth(tape, input) if input.dtype == torch.bool else NotImplemented
+
+
+def contains(tape: Tape, input: Tensor, element: Any) -> Any:
+    return NotImplemented if tape.trains(input) else truth(tape, (input == tape.per_row(element)).any())
+
+
 KERNELS: dict[Any, Kernel] = {
     F.linear: linear,
+    torch.addmm: addmm,
+    Tensor.__bool__: truth,
+    Tensor.__contains__: contains,
+    Tensor.item: item,
     F.conv1d: partial(convolve, 1),
     F.conv2d: partial(convolve, 2),
     F.group_norm: group_norm,

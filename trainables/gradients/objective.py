@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from trainables.errors import UserError
+from trainables.packing import Packing, Unpacking, logits_of
 
 Loss = Callable[[Any, Tensor], Tensor]
 """A loss function. It is only ever given a batch of one row.
 
 Args:
-    outputs (Any): What the model returned.
+    outputs (Any): What the model returned. For a dict of inputs, its `logits`, if it has any.
     targets (Tensor): The row's target, with a batch dimension of 1.
 
 Returns:
@@ -50,14 +51,33 @@ Example:
 class Objective:
     """A model, its loss, and the layout of its trainable parameters in one flat vector."""
 
-    def __init__(self, model: nn.Module, loss: Loss | None) -> None:
+    def __init__(
+        self, model: nn.Module, loss: Loss | None, weights: Callable[[Tensor], Tensor] | None = None
+    ) -> None:
         self.model = model
-        self.loss = loss
+        self.loss, self._weights = loss, weights
+        self.taking(None)
         self.parameters = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self.sizes = [p.numel() for p in self.parameters.values()]
         layers = groupby(self.parameters.items(), key=lambda item: item[0].rpartition(".")[0])
         sizes = (sum(p.numel() for _, p in layer) for _, layer in layers)
         self.layer_sizes = tuple(size for size in sizes if size)
+
+    def taking(self, packing: Packing | None) -> None:
+        """From now on, inputs are packed in this way. With None, the model takes them as they are."""
+        self.caller = Unpacking(self.model, packing) if packing else self.model
+        own = getattr(self.caller, "packing", None)
+        self.packing = own if isinstance(own, Packing) else None
+
+    def weighted(self, factor: Factor, targets: Tensor) -> Factor:
+        """`factor`, times each row's weight. A weight is at most 1, so it never lengthens a gradient."""
+        if self._weights is None:
+            return factor
+        weights = self._weights(targets).nan_to_num(0).clamp(0, 1)
+        return lambda norms: factor(norms) * weights.to(norms)
+
+    def logits(self, inputs: Tensor) -> Any:
+        return logits_of(self.caller(inputs))
 
     def check_parameters(self) -> None:
         now = [id(p) for p in self.model.parameters() if p.requires_grad]
@@ -99,13 +119,18 @@ class Objective:
 
     def row_loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """The loss of a batch of one row. An unreduced loss is added up."""
-        outputs = self.model(inputs)
         if self.loss is not None:
-            return self.loss(outputs, targets).sum()
+            return self.loss(self.caller(inputs), targets).sum()
+        outputs = self.logits(inputs)
         if not isinstance(outputs, Tensor):
             raise UserError(
                 f"The model returns a {type(outputs).__name__}, but cross-entropy needs a tensor of logits. "
                 "Return the logits alone, or pass a loss= that takes what the model returns."
+            )
+        if outputs.shape[1:] in ((), (1,)) and targets.is_floating_point():
+            raise UserError(
+                "The model gives one logit for each row, whose cross-entropy is always 0, so it would learn "
+                "nothing. Give it one logit for each class, or pass loss=F.binary_cross_entropy_with_logits."
             )
         try:
             return F.cross_entropy(outputs, targets)

@@ -35,7 +35,7 @@ def add_clipped(
         gradient, loss = row_gradient(objective, row, target)
         after_row()
         norm = (gradient.square().sum() + objective.underflow).sqrt()
-        scale = factor(norm[None])[0]
+        scale = objective.weighted(factor, target)(norm[None])[0]
         finite = norm.isfinite() & scale.isfinite()
         total += torch.where(finite, scale * gradient, 0)
         summed += torch.where(finite & loss.isfinite(), loss, 0)

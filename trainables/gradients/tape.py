@@ -30,6 +30,16 @@ Rule = Callable[..., Forms]
 """Called as rule(the output's gradient, *saved tensors); gives parameters with their per-row gradients."""
 
 
+class Branches(BaseException):
+    """The model branches on a value, and only the rows in the mask `taken` go one way.
+
+    Each side must then be run by itself. It is no `Exception`, so that the model's own code cannot catch it.
+    """
+
+    def __init__(self, taken: Tensor) -> None:
+        self.taken = taken
+
+
 @dataclass(frozen=True)
 class Entry:
     """One call of a kernel. `versions` reveal whether a saved tensor was later overwritten."""

@@ -33,11 +33,11 @@ def validate(model: nn.Module) -> None:
 
 
 def _problems(layer: nn.Module) -> Iterator[str]:
-    if isinstance(layer, _BatchNorm):
+    if isinstance(layer, _BatchNorm) and not is_frozen(layer):
         yield (
-            "normalises each row by the others in its batch, which breaks the privacy guarantee. To swap in "
-            "GroupNorm, set `fix_batchnorm: true` under `model:` in the sweep file, or call "
-            "trainables.replace_batchnorm(model)."
+            "normalises each row by the others in its batch, which breaks the privacy guarantee. To mend "
+            "it, set `fix_batchnorm: true` under `model:` in the sweep file. In Python, put a pretrained "
+            "layer in eval mode, or swap in GroupNorm with trainables.replace_batchnorm(model)."
         )
     if isinstance(layer, _InstanceNorm) and layer.track_running_stats:
         yield "keeps statistics of the training rows without noise. Build it with track_running_stats=False."
@@ -59,6 +59,27 @@ def _problems(layer: nn.Module) -> Iterator[str]:
         if rule is not None and not rule.__module__.startswith("opacus."):
             for error in rule(layer):
                 yield f"is refused by Opacus's validator: {error}"
+
+
+def is_frozen(layer: nn.Module) -> bool:
+    """Whether it is a BatchNorm that uses only the statistics that it has stored, and so mixes no rows."""
+    return isinstance(layer, _BatchNorm) and not layer.training and layer.running_var is not None
+
+
+def fix_batchnorm(model: nn.Module, how: str | bool) -> nn.Module:
+    """Freeze each BatchNorm, or swap in GroupNorm. `auto` freezes them if they have learnt statistics."""
+    layers = [layer for layer in model.modules() if isinstance(layer, _BatchNorm)]
+    variances = [
+        layer.running_var
+        for layer in layers
+        if layer.running_var is not None and not is_lazy(layer.running_var)
+    ]
+    is_pretrained = len(variances) == len(layers) and any((each != 1).any() for each in variances)
+    if how != "freeze" and not (how == "auto" and is_pretrained):
+        return replace_batchnorm(model)
+    for layer in layers:
+        layer.training = False
+    return model
 
 
 def replace_batchnorm(model: nn.Module) -> nn.Module:

@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from trainables import user_code
-from trainables.config.task import ModelSpec, Task
+from trainables import hub, user_code
+from trainables.config.model import ModelSpec
+from trainables.config.task import Task
 from trainables.datasets import Data
 from trainables.errors import UserError
-from trainables.gradients import replace_batchnorm
+from trainables.gradients import validation
 from trainables.models.architectures import ARCHITECTURES
-from trainables.problems.classification import Problem
+from trainables.models.pretrained import fine_tuned
+from trainables.packing import Packing, Unpacking
+from trainables.problems.problem import Problem
 
 SMALLEST_CNN_IMAGE = 28
 
@@ -28,7 +31,7 @@ def build_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -
             f"and {task.dataset.title} gives {sample.dtype}. "
             "Convert and scale them there, or use a model factory."
         )
-    return instantiate(spec, data.input_shape, data.problem)
+    return instantiate(spec, data.input_shape, data.problem, data.packing)
 
 
 def model_title(task: Task, data: Data) -> str:
@@ -39,27 +42,40 @@ def model_title(task: Task, data: Data) -> str:
 def chosen_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) -> ModelSpec:
     """The task's model with nothing left to defaults or overrides. In format 2, a table has `pieces`."""
     spec = task.model or ModelSpec()
-    if not spec.name and not spec.factory:
+    if not (spec.name or spec.factory or spec.hf):
         is_image = len(data.input_shape) == 3 and min(data.input_shape[1:]) >= SMALLEST_CNN_IMAGE
         name = "cnn" if is_image and not task.features else "linear"
         spec = spec.model_copy(update={"name": name if task.dataset.pieces is None else "tabular"})
     return spec.model_copy(update={"args": {**spec.args, **(args or {})}})
 
 
-def instantiate(spec: ModelSpec, input_shape: tuple[int, ...], problem: Problem) -> nn.Module:
+def instantiate(
+    spec: ModelSpec, input_shape: tuple[int, ...], problem: Problem, packing: Packing | None = None
+) -> nn.Module:
+    """A built-in model takes a row's several inputs side by side. Any other gets them apart."""
+    title = f"The model {spec.title}"
+    if spec.hf:
+        known = {
+            "name": spec.hf,
+            "input_shape": input_shape,
+            "n_outputs": problem.n_outputs,
+            "packing": packing,
+        }
+        return user_code.call(fine_tuned, title, {"lora": spec.lora, **spec.args}, known)
     build = user_code.find(spec.factory) if spec.factory else ARCHITECTURES[str(spec.name)]
-    offers = {"input_shape": input_shape, **problem.model_arguments}
-    model = user_code.call(build, f"The model {spec.title}", spec.args, offers)
+    model = user_code.call(build, title, spec.args, {"input_shape": input_shape, **problem.model_arguments})
     if not isinstance(model, nn.Module):
         raise UserError(f"{spec.title} returned a {type(model).__name__}. Return a torch.nn.Module.")
     if spec.fix_batchnorm:
-        model = replace_batchnorm(model)
-    return model
+        model = validation.fix_batchnorm(model, spec.fix_batchnorm)
+    return Unpacking(model, packing) if packing and spec.factory else model
 
 
 def source_fingerprint(task: Task) -> str | None:
-    """Of the model's own file, if it has one."""
-    source = (task.model.factory or "").rpartition(":")[0] if task.model else ""
-    if not source.endswith(".py"):
-        return None
-    return hashlib.sha256(Path(source).read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    """Of the files of the model, the loss and the metric, and of any pretrained weights."""
+    references = (task.model and task.model.factory, task.loss, task.scorer)
+    sources = [source for each in references if (source := (each or "").rpartition(":")[0]).endswith(".py")]
+    found = [
+        hashlib.sha256(Path(source).read_bytes().replace(b"\r\n", b"\n")).hexdigest() for source in sources
+    ]
+    return " ".join([*found, *([hub.digest(task.pretrained)] if task.pretrained else [])]) or None

@@ -35,7 +35,7 @@ class Output(Tensor):
     def __format__(self, spec: str) -> str:
         return format(self.detach(), spec)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.detach())
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -6,7 +6,7 @@ As text, an epoch's counts take a fifth of the memory of a list.
 
 from collections.abc import Sequence
 
-from trainables.problems.classification import Predictions
+from trainables.problems.predictions import Predictions
 
 # A search has thousands of epochs, so each keeps only this many of the rarest classes. A rerun keeps all.
 MOST_IN_A_SEARCH = 32

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from trainables.problems.classification import Predictions
+from trainables.problems.predictions import Predictions
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -24,8 +24,8 @@ def of_balanced_accuracy(rows: Predictions) -> float:
     return math.sqrt(_variance_of_share(hits[held], misses[held]).sum()) / int(held.sum())
 
 
-def of_cross_entropy(rows: Predictions) -> float:
-    losses = rows.log_probabilities.gather(1, rows.targets[:, None])
+def of_loss(rows: Predictions) -> float:
+    losses = rows.losses
     return float(losses.std()) / math.sqrt(len(losses)) if len(losses) > 1 else math.nan
 
 

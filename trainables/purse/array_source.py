@@ -13,7 +13,7 @@ from trainables.datasets.npz import KEYS, check_has_training, read_arrays
 from trainables.datasets.storage import batches
 from trainables.errors import UserError
 from trainables.purse.features import featurised, suited, unread_rows
-from trainables.purse.row_labels import labels_in
+from trainables.purse.row_labels import targets_in
 from trainables.purse.source import ignored_sets
 from trainables.purse.values import Values
 from trainables.rows import Rows
@@ -38,7 +38,7 @@ class ArraySource:
         encoder = self._encoder.model_validate({"shape": inputs.shape[1:]})
         details: dict[str, Any] = {"shape": encoder.shape}
         read = np.ones(len(inputs), dtype=bool)
-        if spec.mean or task.features:  # so no scale is taken from the rows
+        if spec.mean or task.wants_pixels:  # so no scale is taken from the rows
             encoder = encoder.scaled(task, inputs[:0], [])
             details["encoding"] = {
                 "preprocessing": encoder.model_dump(mode="json"),
@@ -48,7 +48,8 @@ class ArraySource:
             rows = self._rows(encoder, np.zeros(len(inputs), dtype=np.int64))
             read = np.concatenate([suited(task.features, part) for part, _ in batches(rows, ROWS_AT_ONCE)])
             details["unread"] = unread_rows(task.features)
-        self._labels = labels_in(f"{path.name}, {y}", arrays[y], spec.classes, read)
+        self._labels, target = targets_in(task, f"{path.name}, {y}", arrays[y], read)
+        details |= target
         self.outline = Outline(encoder.kind, spec.classes, details=details, notes=ignored_sets(names))
         state = hashlib.sha256()
         for array in (inputs, arrays[y]):
@@ -57,13 +58,17 @@ class ArraySource:
         self.fingerprint = state.hexdigest()[:32]
 
     def numbers(self, reading: Reading) -> np.ndarray:
-        return self._values.one_each(reading["position"])
+        return (
+            self._labels.numbers()
+            if reading["as"] == "target"
+            else self._values.one_each(reading["position"])
+        )
 
     def texts(self, reading: Reading) -> tuple[list[str], np.ndarray]:
         return self._labels.texts(reading)
 
     def encoded(self, findings: Findings) -> tuple[Rows, np.ndarray]:
-        targets, usable = self._labels.targets(findings.classes)
+        targets, usable = self._labels.targets(findings)
         rows = self._rows(self._encoder.model_validate(findings.preprocessing), targets)
         return featurised(self._features, rows, usable)
 

@@ -3,17 +3,20 @@
 import numpy as np
 import torch
 
-from trainables.config.task import FeatureSpec
+from trainables.config.model import FeatureSpec
 from trainables.datasets.featurised import ROWS_AT_ONCE, cached_features, outside_0_to_1
 from trainables.features import Extractor
+from trainables.packing import Packing
 from trainables.rows import Rows
 
 
-def featurised(spec: FeatureSpec | None, rows: Rows, usable: np.ndarray) -> tuple[Rows, np.ndarray]:
+def featurised(
+    spec: FeatureSpec | None, rows: Rows, usable: np.ndarray, packing: Packing | None = None
+) -> tuple[Rows, np.ndarray]:
     """What `Source.encoded` returns. `usable` is a mask, and loses the rows whose features are not finite."""
     if spec and len(rows):
         shape = tuple(rows.take(torch.tensor([0]))[0].shape[1:])
-        rows = cached_features(spec, rows, lambda: Extractor(spec, shape), show_progress=False)
+        rows = cached_features(spec, rows, lambda: Extractor(spec, shape, packing), show_progress=False)
         usable = usable & finite(rows.inputs)
     return rows, np.flatnonzero(usable)
 
@@ -28,7 +31,7 @@ def suited(spec: FeatureSpec | None, inputs: torch.Tensor) -> np.ndarray:
 
 def unread_rows(spec: FeatureSpec | None, *faults: str) -> str:
     """For `Outline.details["unread"]`: what follows their noisy count, if many rows have these faults."""
-    if spec and spec.backbone:
+    if spec and spec.name == "timm":
         faults = (*faults, f"have pixels outside 0 to 1, which {spec.title} needs")
     return f"rows cannot be used: they {', or '.join(faults)}. `d2p2 plan` takes an exact look."
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from trainables.config.task import Task
 from trainables.datasets.arrays import Pixels
-from trainables.datasets.folders import KEYS, label_of, longest_side, scaled_down
+from trainables.datasets.folders import check_keys, label_of, longest_side, scaled_down
 from trainables.datasets.splits import SET_NAMES
 from trainables.errors import UserError
 from trainables.purse import image_files
@@ -38,7 +38,7 @@ class FolderSource:
 
     def __init__(self, task: Task, root: Path) -> None:
         spec, self._features, self._longest = task.dataset, task.features, longest_side(task)
-        spec.allow_only(KEYS, "a folder of images")
+        check_keys(task)
         if (
             task.features
             and task.features.backbone
@@ -74,7 +74,7 @@ class FolderSource:
 
     def encoded(self, findings: Findings) -> tuple[Rows, np.ndarray]:
         images, pixels = self._images(findings.choice), Pixels.model_validate(findings.preprocessing)
-        targets, usable = images.labels.targets(findings.classes)
+        targets, usable = images.labels.targets(findings)
         rows = pixels.rows(image_files.decoded(images.files, pixels.shape), targets)
         return featurised(self._features, rows, usable)
 

@@ -1,8 +1,10 @@
 """A factory's `Dataset`, for the purse. Each row is fetched by itself, so that none can spoil a batch."""
 
+import json
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +13,16 @@ from torch import Tensor
 from trainables.config.task import Task
 from trainables.datasets.digest import hash_of
 from trainables.datasets.factory import Given, single_precision
+from trainables.datasets.factory_sets import as_array
+from trainables.datasets.targets import are_valid, shaped
 from trainables.errors import UserError
 from trainables.gradients.independence import OWN_GENERATOR, seeded
+from trainables.items import Item
+from trainables.packing import Packing
 from trainables.purse.features import featurised, suited, unread_rows
 from trainables.purse.quiet import quiet
-from trainables.purse.row_labels import RowLabels, coded
-from trainables.rows import Rows
+from trainables.purse.row_labels import RowLabels, RowTargets, coded, form_of_targets
+from trainables.rows import DatasetRows, Rows
 from trainables.spelling import tidy
 from trainables.survey.findings import Findings
 from trainables.survey.forms import form_of
@@ -31,6 +37,7 @@ class Look(NamedTuple):
     form: str = ""
     label: str = ""
     content: str = ""  # a hash of its input
+    target: tuple[Any, ...] = ()  # if that is not a class: its values, flat
 
 
 class OnDemandSource:
@@ -38,6 +45,7 @@ class OnDemandSource:
 
     def __init__(self, task: Task, rows: Rows, names: tuple[str, ...] | None, notes: tuple[str, ...]) -> None:
         self._features, self._rows, self._names = task.features, rows, names
+        self._task = task
         with quiet():
             looks = [self._look(index) for index in range(len(rows))]
             changes = [(look, again) for i, look in enumerate(looks) if (again := self._look(i)) != look]
@@ -48,14 +56,15 @@ class OnDemandSource:
         self._forms, self._form_codes = coded([look.form for look in looks])
         read = np.array([bool(look.form) for look in looks], dtype=bool)
         self._labels = RowLabels(*coded([look.label for look in looks]), read)
-        faults = ["raise an error", "are not a tensor and a class number", "hold NaN or an infinity"]
+        self._targets = [look.target for look in looks]
+        faults = ["raise an error", "are not inputs and a target", "hold NaN or an infinity"]
         if task.features:
             faults.append("differ each time that they are read, while features are computed once")
         details = {"on_demand": True, "unread": unread_rows(task.features, *faults)}
         self.outline = Outline("given", task.dataset.classes, details=details, notes=notes)
 
     def numbers(self, reading: Reading) -> np.ndarray:
-        raise LookupError("A factory's rows are not scaled, so no number is read.")
+        return self._with_form(reading["form"]).numbers()  # only the targets are scaled
 
     def texts(self, reading: Reading) -> tuple[list[str], np.ndarray]:
         if reading["as"] == "form":
@@ -64,24 +73,36 @@ class OnDemandSource:
 
     def encoded(self, findings: Findings) -> tuple[Rows, np.ndarray]:
         given = Given.model_validate(findings.preprocessing)
-        targets, usable = self._with_form(findings.choice["form"]).targets(findings.classes)
+        targets, usable = self._with_form(findings.choice["form"]).targets(findings)
         rows = _Checked(self._rows, given, targets, usable, fixed=self._features is not None)
-        return featurised(self._features, rows, usable)
+        return featurised(self._features, rows, usable, given.packing)
 
-    def _with_form(self, form: str) -> RowLabels:
-        matches = np.array([each == form for each in self._forms], dtype=bool)
-        return replace(self._labels, read=matches[self._form_codes])
+    def _with_form(self, form: str) -> RowLabels | RowTargets:
+        read = np.array([each == form for each in self._forms], dtype=bool)[self._form_codes]
+        if not (target := json.loads(form).get("target")):
+            return replace(self._labels, read=read)
+        values = np.zeros((len(read), *target["shape"]), target["dtype"])
+        for row in np.flatnonzero(read):
+            values[row] = np.reshape(self._targets[row], target["shape"])
+        return RowTargets(values, are_valid(self._task, values), read)
 
     def _look(self, index: int) -> Look:
         """Every row starts from the same seed, so what it draws does not depend on the rows before it."""
         try:
             with seeded(_CPU):
-                inputs, target = _fetch(self._rows, index)
+                inputs, target, packing = _fetch(self._rows, index)
                 if self._features and not torch.equal(inputs, _fetch(self._rows, index)[0]):
                     return Look(content=hash_of([inputs]))
             if not suited(self._features, inputs)[0]:
                 return Look()
-            return Look(form_of_rows(inputs), self._label(target.item()), hash_of([inputs]))
+            form = partial(form_of_rows, inputs, packing, max_length=self._task.dataset.max_length)
+            if self._task.kind == "classification":
+                label = tidy(target) if isinstance(target, str) else self._label(target.item())
+                return Look(form(), label, hash_of([inputs]))
+            values = shaped(self._task, "the targets", as_array(target)[None])
+            values = values if self._task.kind == "custom" else values.astype(np.float64)
+            flat = tuple(np.nan_to_num(values, nan=np.inf, posinf=np.inf, neginf=np.inf).ravel().tolist())
+            return Look(form(target=form_of_targets(values)), "", hash_of([inputs]), flat)
         except Exception:
             return Look()
 
@@ -118,18 +139,21 @@ class _Checked:
     def _row(self, index: int) -> Tensor | None:
         try:
             with seeded(_CPU) if self.fixed else nullcontext():
-                inputs = _fetch(self.rows, index)[0]
+                inputs, _, packing = _fetch(self.rows, index)
             is_sound = form_of_rows(inputs) == form_of(self.given.shape, self.given.dtype)
+            is_sound = is_sound and packing == self.given.packing
             return inputs[0] if is_sound and inputs.isfinite().all() else None
         except Exception:
             return None
 
 
-def form_of_rows(inputs: Tensor) -> str:
-    return form_of(inputs.shape[1:], str(inputs.dtype).removeprefix("torch."))
+def form_of_rows(inputs: Tensor, packing: Packing | None = None, **more: Any) -> str:
+    dtype = str(inputs.dtype).removeprefix("torch.")
+    return form_of(inputs.shape[1:], dtype, packing=packing and asdict(packing), **more)
 
 
-def _fetch(rows: Rows, index: int) -> tuple[Tensor, Tensor]:
-    """A batch of one row."""
+def _fetch(rows: Rows, index: int) -> Item:
+    if isinstance(rows, DatasetRows):
+        return rows.item(index)
     inputs, targets = rows.take(torch.tensor([index]))
-    return single_precision(inputs.detach().cpu()), targets
+    return Item(single_precision(inputs.detach().cpu()), targets[0], None)

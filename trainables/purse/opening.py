@@ -3,6 +3,7 @@
 from trainables.config.task import Task
 from trainables.datasets.files import existing
 from trainables.features import Extractor
+from trainables.packing import Packing
 from trainables.purse.array_source import ArraySource
 from trainables.purse.builtin_source import BuiltinSource
 from trainables.purse.factory_source import open_factory
@@ -19,7 +20,10 @@ def open_source(task: Task) -> Source:
     if task.features:  # features that cannot be computed should cost nothing
         outline = source.outline
         shape = (len(outline.columns),) if outline.kind == "table" else outline.details.get("shape")
-        Extractor(task.features, _ANY_IMAGE if shape is None else shape)
+        has_tokens = task.dataset.text or (task.features.name == "hf" and outline.kind == "given")
+        Extractor(
+            task.features, _ANY_IMAGE if shape is None else shape, Packing.of_text(0) if has_tokens else None
+        )
     return source
 
 
@@ -33,4 +37,4 @@ def _source(task: Task) -> Source:
     path = existing(spec.path)
     if path.is_dir():
         return FolderSource(task, path)
-    return ArraySource(task, path) if path.suffix.lower() == ".npz" else TableSource(spec, path)
+    return ArraySource(task, path) if path.suffix.lower() == ".npz" else TableSource(task, path)

@@ -11,6 +11,7 @@ import torch
 from trainables.accounting import releases
 from trainables.accounting.releases import Price, Release, total
 from trainables.config.task import Task
+from trainables.errors import UserError
 from trainables.purse.opening import open_source
 from trainables.purse.source import Source
 from trainables.spelling import Vocabulary
@@ -100,6 +101,8 @@ class Purse:
         """A look that was paid for and never answered was seen by nobody, so it is simply taken again."""
         number = self.pay(release)
         if self._book.releases[number].answer is None:
+            if number < len(self._book.releases) - 1:  # so it was answered, and a new answer would be unpaid
+                raise UserError(f"The ledger has lost the answer to {release.what}. Restore the file.")
             self._book.answer(number, look())
         return self._book.releases[number].answer
 

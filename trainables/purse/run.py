@@ -18,7 +18,6 @@ from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.gradients.hardware import is_out_of_memory
 from trainables.gradients.independence import evaluating
-from trainables.gradients.state import ModelChanged
 from trainables.models.evaluation import held_out_outputs
 from trainables.models.stand_in import new_model, stand_in
 from trainables.problems.metrics import METRICS
@@ -76,7 +75,14 @@ class PaidRun:
             Gradients(module, loss=loss, speed=recipe.speed).plain(blank, torch.arange(1))
         if recipe.dataset.person:
             (module, loss), blank = per_person(module, loss), PersonRows(blank, np.arange(len(blank)))
-        self.trainer = _Trainer(module, recipe, receipt.findings.n, loss=loss, speed=recipe.speed)
+        self.trainer = _Trainer(
+            module,
+            recipe,
+            receipt.findings.n,
+            loss=loss,
+            speed=recipe.speed,
+            class_weights=self._problem.class_weights,
+        )
         self.trainer._clipped_length(blank, 0)  # so the model's faults show on made-up rows
         self.trainer._seal()
 
@@ -115,19 +121,21 @@ class PaidRun:
         assert self.done
         tally = METRICS[self._recipe.metric].tally
         assert tally is not None
-        outputs, targets = [torch.empty(0, self._problem.n_outputs)], [torch.empty(0, dtype=torch.long)]
+        recipe, problem = self._recipe, self._problem
+        alone = bool(recipe.model and recipe.model.factory)
 
-        def score(indices: Tensor) -> None:
-            if len(indices):
-                found = held_out_outputs(self._model, Selection(self._scored, indices), self._problem)
-                outputs.append(found[0].float())
-                targets.append(found[1])
+        def count(indices: Tensor) -> Tensor:
+            rows = Selection(self._scored, indices)
+            outputs, targets = held_out_outputs(
+                self._model, rows, problem, recipe.speed.microbatch, alone=alone
+            )
+            return tally.count(problem.predictions(outputs.float(), targets)).double()
 
+        counts = torch.zeros_like(tally.count(problem.blank(2)), dtype=torch.float64)
         with self.trainer.averaged():
-            for indices in torch.arange(len(self._scored)).split(_SCORED_AT_ONCE):
-                self.trainer.skipping_faults(score, indices)
-        counts = tally.count(self._problem.predictions(torch.cat(outputs), torch.cat(targets)))
-        return noisy(counts.double().numpy(), self._score_noise).tolist()
+            for indices in filter(len, torch.arange(len(self._scored)).split(_SCORED_AT_ONCE)):
+                counts += sum(self.trainer.skipping_faults(count, indices))
+        return noisy(counts.numpy(), self._score_noise).tolist()
 
     def weights(self) -> bytes:
         assert self.done
@@ -143,7 +151,7 @@ class PaidRun:
 
 
 class _Trainer(PrivateTrainer):
-    """A row on which the dataset's or the model's code fails adds nothing."""
+    """A row on which the dataset's or the model's code fails, or writes to the model, adds nothing."""
 
     fault: BaseException | None = None
 
@@ -152,7 +160,7 @@ class _Trainer(PrivateTrainer):
         try:
             return [work(indices)]
         except Exception as error:
-            if isinstance(error, ModelChanged) or any(map(_is_out_of_memory, (error, error.__cause__))):
+            if any(map(_is_out_of_memory, (error, error.__cause__))):
                 raise
             self.fault = self.fault or error
         halves = indices.tensor_split(2) if len(indices) > 1 else ()

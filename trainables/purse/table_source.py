@@ -7,16 +7,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trainables.config.task import DatasetSpec
+from trainables.config.task import Task
 from trainables.datasets.tables.by_line import read_by_line
 from trainables.datasets.tables.cells import distinct, is_missing, is_text
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser
 from trainables.datasets.tables.identifiers import are_emails, is_identifying_name
+from trainables.datasets.tables.labelled import yes_or_no_columns
 from trainables.datasets.tables.layout import Layout
 from trainables.datasets.tables.people import declared_people, owner_columns, owners
-from trainables.datasets.tables.reader import KEYS
+from trainables.datasets.tables.reader import KEYS, text_keys
 from trainables.datasets.tables.sheet import Sheet, is_parquet, read_parquet
+from trainables.datasets.targets import are_valid
 from trainables.errors import UserError
+from trainables.purse.features import featurised
+from trainables.purse.row_labels import RowLabels, RowTargets
 from trainables.purse.source import lines
 from trainables.rows import Rows
 from trainables.spelling import Vocabulary, fold, tidy
@@ -25,13 +29,14 @@ from trainables.survey.questions import Outline, Reading
 
 
 class TableSource:
-    def __init__(self, spec: DatasetSpec, path: Path) -> None:
+    def __init__(self, task: Task, path: Path) -> None:
+        self._task, spec = task, task.dataset
         spec.allow_only(KEYS | {"person"}, "a table")
         if spec.label is None:
             raise UserError(f"Say which column of {path.name} to predict, with --label or dataset.label.")
         sheet, self._unread = (read_parquet(path), 0) if is_parquet(path) else read_by_line(path, spec)
         self._markers = tuple(map(fold, spec.missing))
-        self.outline = _outline(sheet, spec)
+        self.outline = _outline(sheet, task)
         self.people: np.ndarray | None = None
         if spec.person:
             people = declared_people(sheet, spec)
@@ -42,6 +47,8 @@ class TableSource:
             self.fingerprint = hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
     def numbers(self, reading: Reading) -> np.ndarray:
+        if reading["as"] == "target":
+            return self._targets(reading).numbers()
         parser = Parser(reading["column"], reading["as"], self._markers, reading["format"])
         return parser.read_each(self._sheet, reading["convention"])
 
@@ -53,16 +60,29 @@ class TableSource:
         if reading["as"] == "owner":
             return owners(self._sheet, reading["column"], self._markers)
         is_label = reading["as"] == "label"
+        if is_label and self._task.kind != "classification":
+            return self._targets(reading).texts(reading)
         texts, codes = distinct(self._sheet.column(reading.get("column") or str(self.outline.label)))
         real = Vocabulary((is_label and self.outline.classes) or ())  # a class may be called NA
         return ["" if is_missing(t, self._markers) and real.find(t) < 0 else tidy(t) for t in texts], codes
 
     def encoded(self, findings: Findings) -> tuple[Rows, np.ndarray]:
-        texts, codes = self.texts({"as": "label"})
-        classes = Vocabulary(findings.classes)
-        targets = np.array([classes.find(text) for text in texts], dtype=np.int64)[codes]
-        layout = Layout.model_validate(findings.preprocessing)
-        return layout.rows(self._sheet, targets.clip(0)), np.flatnonzero(targets >= 0)
+        task, layout = self._task, Layout.model_validate(findings.preprocessing)
+        if task.kind == "classification":
+            every = np.ones(len(self._sheet), dtype=bool)
+            targets, usable = RowLabels(*self.texts({"as": "label"}), every).targets(findings)
+        else:
+            targets, usable = self._targets(findings.target).targets(findings)
+        rows = layout.rows(self._sheet, targets, task.pretrained)
+        return featurised(task.features, rows, usable, layout.packing)
+
+    def _targets(self, how: Reading) -> RowTargets:
+        spec = self._task.dataset
+        if self._task.kind == "regression":
+            values = Parser(spec.labels[0], "number", self._markers).read_each(self._sheet, how["convention"])
+        else:
+            values = yes_or_no_columns(self._sheet, spec)
+        return RowTargets(values, are_valid(self._task, values), np.ones(len(values), dtype=bool))
 
     def _kinds(self, name: str) -> tuple[list[str], np.ndarray]:
         """Which of `survey.column_types.KINDS` each cell is."""
@@ -89,21 +109,27 @@ def _kinds_as(kind: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.select(cases, names, "text").astype(object)
 
 
-def _outline(sheet: Sheet, spec: DatasetSpec) -> Outline:
-    label = sheet.name(str(spec.label))
-    unused = {label, *(sheet.name(name) for name in (*spec.ignore, spec.person) if name)}
-    if spec.person and sheet.name(spec.person) == label:
+def _outline(sheet: Sheet, task: Task) -> Outline:
+    spec = task.dataset
+    labels, text = ([*map(sheet.name, names)] for names in (spec.labels, spec.text))
+    label = labels[0]
+    unused = {*labels, *text, *(sheet.name(name) for name in (*spec.ignore, spec.person) if name)}
+    if spec.person and sheet.name(spec.person) in labels:
         raise UserError(f"{label!r} cannot be both the label and the person. Choose another column.")
     columns = tuple(name for name in sheet.cells if name not in unused)
     declared = {sheet.name(name): name for name in spec.columns}
     if clash := [name for name in declared if name in unused]:
         raise UserError(f"dataset.columns declares {clash[0]!r}, which is not an input. Remove one.")
-    for name in (label, *columns, *([sheet.name(spec.person)] if spec.person else [])):
+    for name in (*labels, *text, *columns, *([sheet.name(spec.person)] if spec.person else [])):
         _check_type(sheet.title, name, sheet.cells[name].type)
     known = [] if spec.person else [n for n in owner_columns(sheet, spec) if _is_plain(sheet.cells[n].type)]
-    likely = [name for name in sheet.cells if is_identifying_name(name) and name not in (label, *known)]
+    likely = [
+        name for name in sheet.cells if is_identifying_name(name) and name not in (*labels, *text, *known)
+    ]
     details = {
         "declared": declared,
+        "labels": labels,
+        "text": text_keys(task, text),
         "owners": known,
         "identifiers": [name for name in columns if is_identifying_name(name)],
         "named_like_people": known + likely,

@@ -23,7 +23,7 @@ def exact_scores(model: nn.Module, data: Data) -> dict[str, float]:
 def noisy_scores(model: nn.Module, data: Data, metric: str, noise: float) -> dict[str, float]:
     """The one metric, by the Gaussian mechanism: a row, or a person, adds 1 to at most one of the counts."""
     rows = PersonRows(data.val, data.people["val"]).one_row_each() if data.people else data.val
-    predictions = data.problem.predictions(*held_out_outputs(model, rows, data.problem))
+    predictions = data.problem.predictions(*held_out_outputs(model, rows, data.problem, alone=True))
 
     def add_noise(counts: Tensor) -> Tensor:
         return (counts + noise * Randomness(None).normal_like(counts.double())).clamp(min=0)

@@ -47,29 +47,29 @@ def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> t
         histogram = {"as": "label", "among": list(declared)}
         (counts,), noise = counted(purse, "the size of each class", [histogram], CLASS_SIZES, n)
         sizes = dict(zip(declared, counts, strict=True))
-        lacking = _lacking(sizes, n, n_noise, noise)
+        lacking = lacking_units(sizes, n, n_noise, noise)
     else:
         for effort in LABEL_EFFORTS:
             price = naming_price(purse.budget, 1, effort, n)
             reading = by_owner(purse.outline, {"as": "label"})
             sizes, noise = _merged(purse.common("the labels", [reading], price)[0]), 1 / price.mu
             absent = sizes.pop("", 0)
-            if "once_each" in reading and len(sizes) >= 2 and _lacking(sizes, n, n_noise, noise):
+            if "once_each" in reading and len(sizes) >= 2 and lacking_units(sizes, n, n_noise, noise):
                 # Those were counts of people, who may have several rows each.
                 histogram = {"as": "label", "among": [*sizes, ""]}
                 ((*counts, absent),), noise = counted(
                     purse, "the size of each class", [histogram], CLASS_SIZES, n
                 )
                 sizes = dict(zip(sizes, counts, strict=True))
-            lacking = _lacking(sizes, n, n_noise, noise)
+            lacking = lacking_units(sizes, n, n_noise, noise)
             if len(sizes) >= 2 and lacking - absent <= MOST_UNLABELLED * n:
                 break
         if len(sizes) < 2 or lacking - absent > n / 2:
             found = f"only {listed(sizes)}" if sizes else "no label"
             raise UserError(
                 f"The noisy counts show {found} to be common enough to name. If the labels are no secret, "
-                "list them, as in --set 'dataset.classes=[yes, no]'. If the label is a measurement or an "
-                f"identifier, choose another.{owners_note(purse.outline)}"
+                "list them, as in --set 'dataset.classes=[yes, no]'. If the label is a measurement, "
+                f"add --set task=regression.{owners_note(purse.outline)}"
             )
     if lacking > 0.9 * n:
         raise UserError(f"Hardly any row has one of the labels {listed(sizes)}. Check dataset.classes.")
@@ -87,7 +87,7 @@ def owners_note(outline: Outline) -> str:
     return f" Rows that share a value of {listed(names)} count as one." if names else ""
 
 
-def _lacking(sizes: Mapping[str, int], n: int, n_noise: float, noise: float) -> int:
+def lacking_units(sizes: Mapping[str, int], n: int, n_noise: float, noise: float) -> int:
     """How many units have none of these labels, or 0 if noise could explain the difference."""
     gap = n - sum(sizes.values())
     return gap if gap > 3 * math.hypot(n_noise, noise * math.sqrt(len(sizes))) else 0

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from trainables.config.task import ColumnSpec, DatasetSpec
+from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.errors import UserError
 from trainables.spelling import listed
 from trainables.survey.census import CLEAR
@@ -66,6 +66,16 @@ def find_types(
         shown = {name: counts[name] for name in names if name in counts}
         conventions |= dict.fromkeys(names, given) if given else _conventions(kind, shown, noise, usual)
     return {name: ColumnType(kind, conventions.get(name)) for name, kind in types.items()}
+
+
+def convention_of_target(purse: Answers, spec: DatasetSpec, n: int) -> str | None:
+    """The decimal mark of a regression's column."""
+    if spec.decimal or purse.outline.details["delimiter"] in (",", None):
+        return spec.decimal or "point"
+    name = str(purse.outline.label)
+    histogram = {"as": "kind", "column": name, "among": list(KINDS)}
+    (counts,), noise = counted(purse, "how the target is written", [histogram], TYPES, n)
+    return _conventions("number", {name: Counter(dict(zip(KINDS, counts, strict=True)))}, noise, None)[name]
 
 
 def _type(counts: Counter[str], noise: float) -> str:

@@ -21,3 +21,5 @@ class Findings:
     notes: list[str]
     # Which of a source's files or rows are the data, if a noisy count chose them. Each reading has it too.
     choice: dict[str, Any] = field(default_factory=dict)
+    scale: list[float] | None = None  # the mean and std of a regression's target
+    target: dict[str, Any] = field(default_factory=dict)  # how it is read from a table, or its shape and type

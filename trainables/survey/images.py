@@ -49,7 +49,7 @@ def encode_images(purse: Answers, task: Task, n: int) -> Encoding:
                 f"dataset.mean and dataset.std each need one value, or one for each channel ({shape[0]})."
             )
         encoding = scaled_pixels(shape, spec.mean, spec.std)
-    elif task.features:
+    elif task.wants_pixels:
         encoding = scaled_pixels(shape, [0.0], [1.0])
     else:
         encoding = encode_pixels(Narrowed(purse, {"shape": shape}), shape, n)

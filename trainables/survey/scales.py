@@ -58,15 +58,15 @@ class Sketch:
         return sorted(set(_quantiles(self.bins, weights, np.linspace(0.01, 0.99, pieces + 1)).tolist()))
 
 
-def sketch(purse: Answers, readings: Sequence[Reading], n: int) -> list[Sketch]:
+def sketch(purse: Answers, readings: Sequence[Reading], n: int, what: str = "each number") -> list[Sketch]:
     if not readings:
         return []
     histograms = [reading | {"edges": _EDGES} for reading in readings]
-    answers, noise = counted(purse, "the size of each number", histograms, FIRST_LOOK, n)
+    answers, noise = counted(purse, f"the size of {what}", histograms, FIRST_LOOK, n)
     columns = [_heavy(np.array(counts[2:-1]), noise) for counts in answers]
     missing = [counts[0] > max(3 * noise, n / 500) for counts in answers]
     for effort in CLOSER_LOOKS:
-        columns = _closer(purse, readings, columns, effort, n)
+        columns = _closer(purse, readings, columns, effort, n, what)
     return [Sketch(_narrowed(bins), often) for bins, often in zip(columns, missing, strict=True)]
 
 
@@ -85,7 +85,7 @@ def _heavy(counts: np.ndarray, noise: float) -> list[Bin]:
 
 
 def _closer(
-    purse: Answers, readings: Sequence[Reading], columns: list[list[Bin]], effort: Effort, n: int
+    purse: Answers, readings: Sequence[Reading], columns: list[list[Bin]], effort: Effort, n: int, what: str
 ) -> list[list[Bin]]:
     least = 4 * effort.noise(purse.budget, len(columns), n)
     cuts = {}
@@ -98,7 +98,7 @@ def _closer(
         return columns
     edges = {position: sorted({e for ends in cut.values() for e in ends}) for position, cut in cuts.items()}
     histograms = [readings[position] | {"edges": edges[position]} for position in cuts]
-    answers, noise = counted(purse, "a closer look at the numbers", histograms, effort, n)
+    answers, noise = counted(purse, f"a closer look at {what}", histograms, effort, n)
     columns = list(columns)
     for (position, cut), counts in zip(cuts.items(), answers, strict=True):
         from_edge = dict(zip(edges[position], counts[2:], strict=True))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from trainables.accounting.releases import thresholded
-from trainables.config.task import PIECES, ColumnSpec, DatasetSpec
+from trainables.config.dataset import PIECES, ColumnSpec, DatasetSpec
 from trainables.errors import UserError
 from trainables.spelling import fold, listed
 from trainables.survey.census import merged_spellings, owners_note
@@ -30,7 +30,7 @@ def encode_table(purse: Answers, spec: DatasetSpec, n: int) -> Encoding:
     encoded |= _quantities(
         purse, quantities, declared, PIECES if spec.pieces is None else spec.pieces, n, notes
     )
-    if not encoded:
+    if not encoded and not spec.text:
         raise UserError(" ".join(["No column is left to learn from.", *notes]))
     layout = {
         "kind": "table",
@@ -38,11 +38,13 @@ def encode_table(purse: Answers, spec: DatasetSpec, n: int) -> Encoding:
         "missing": [fold(marker) for marker in spec.missing],
         "delimiter": outline.details["delimiter"],
         "forgiving": True,
+        **outline.details["text"],
     }
     columns = [
         {"name": name, "type": kind.type, "detail": _detail(encoded.get(name))}
         for name, kind in types.items()
     ]
+    columns += [{"name": name, "type": "text", "detail": "tokens"} for name in layout.get("text", ())]
     return Encoding(layout, columns, notes)
 
 
@@ -71,7 +73,8 @@ def _categories(
     if varied:
         notes.append(
             f"No value is common in {listed(varied)}, as in an identifier or free text, so that is left out. "
-            f"To use it, declare it a category in dataset.columns.{owners_note(purse.outline)}"
+            f"To use it, name it in dataset.text, or declare it a category in dataset.columns."
+            f"{owners_note(purse.outline)}"
         )
     return encoded
 

@@ -2,6 +2,7 @@
 
 from trainables.config.task import Task
 from trainables.errors import UserError
+from trainables.problems.counts import ask_if_counts
 from trainables.spelling import fold
 from trainables.survey.arrays import encode_numbers, encode_pixels
 from trainables.survey.census import count_classes, count_units
@@ -11,6 +12,7 @@ from trainables.survey.images import encode_images, find_layout
 from trainables.survey.narrowed import Narrowed
 from trainables.survey.questions import Answers, Reading
 from trainables.survey.table import encode_table
+from trainables.survey.targets import Targets, find_targets
 
 
 def survey(purse: Answers, task: Task) -> Findings:
@@ -22,7 +24,14 @@ def survey(purse: Answers, task: Task) -> Findings:
     if outline.details.get("on_demand"):
         choice = find_form(purse, n, noise)
     purse = Narrowed(purse, choice)
-    sizes, labelled = count_classes(purse, n, noise, notes)
+    sizes: dict[str, int] = {}
+    if task.kind == "classification":
+        sizes, labelled = count_classes(purse, n, noise, notes)
+        targets = Targets(labelled, list(sizes), None, {})
+        if task.task is None and not outline.classes:
+            ask_if_counts(targets.labels, may_be_codes=outline.kind != "table", has_rare=labelled < n)
+    else:
+        targets = find_targets(purse, task, n, noise, choice, notes)
     # Before any question names a column, since the names would be a row's values.
     if outline.details.get("header_guessed") and fold(str(outline.label)) in map(fold, sizes):
         raise UserError(
@@ -32,8 +41,10 @@ def survey(purse: Answers, task: Task) -> Findings:
     encoding = _encoding(purse, task, n, choice)
     positive = [max(count, 1) for count in sizes.values()]
     return Findings(
-        n=labelled,
-        classes=list(sizes),
+        n=targets.n,
+        classes=targets.labels,
+        scale=targets.scale,
+        target=targets.how,
         class_shares=[count / sum(positive) for count in positive],
         preprocessing=encoding.preprocessing,
         columns=encoding.columns,

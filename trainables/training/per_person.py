@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from trainables.datasets.persons import NO_ROW
 from trainables.gradients.objective import Loss
+from trainables.packing import logits_of
 
 
 def per_person(model: nn.Module, loss: Loss | None = None) -> tuple[nn.Module, Loss]:
@@ -25,10 +26,10 @@ def per_person(model: nn.Module, loss: Loss | None = None) -> tuple[nn.Module, L
 class _EachRow(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.packing = model, getattr(model, "packing", None)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.model(inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2])
+        return logits_of(self.model(inputs.flatten(0, 1))).unflatten(0, inputs.shape[:2])
 
 
 class _MeanLoss(nn.Module):

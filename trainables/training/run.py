@@ -15,8 +15,8 @@ from trainables.datasets.persons import PersonRows
 from trainables.models.build import build_model
 from trainables.models.evaluation import predictions_on, scores_of
 from trainables.problems import class_hits
-from trainables.problems.classification import Predictions
 from trainables.problems.metrics import METRICS
+from trainables.problems.predictions import Predictions
 from trainables.rows import Rows
 from trainables.training.per_person import per_person
 from trainables.training.randomness import Randomness
@@ -46,6 +46,7 @@ class Run:
         rehearse: int | None = None,
     ) -> None:
         self._data, self._score_test, self._metric = data, score_test, METRICS[recipe.metric]
+        self._metrics, self._most, self._device = recipe.metrics, recipe.speed.microbatch, device
         with torch.random.fork_rng(devices=[]):
             # A stream of its own: the initial weights can be guessed, and must say nothing about the noise.
             torch.default_generator.manual_seed(Randomness(seed, "initialisation").integer())
@@ -54,7 +55,13 @@ class Run:
         if isinstance(data.train, PersonRows):
             module, loss = per_person(module, loss)
         trainer_for = partial(
-            PrivateTrainer, module, n=len(data.train), loss=loss, seed=seed, speed=recipe.speed
+            PrivateTrainer,
+            module,
+            n=len(data.train),
+            loss=loss,
+            seed=seed,
+            speed=recipe.speed,
+            class_weights=data.problem.class_weights,
         )
         # `_real` prices the run. In a rehearsal it never takes a step.
         self.trainer = self._real = trainer_for(recipe)
@@ -89,6 +96,9 @@ class Run:
         """
         start, trainer, epoch = time.perf_counter(), self.trainer, len(self.rows) + 1
         row: dict[str, Any] = {"epoch": epoch, "train_loss": trainer.epoch(self._data.train)}
+        row["rows_per_second"] = (
+            trainer.plan.batch_size * trainer.plan.steps_per_epoch / (time.perf_counter() - start)
+        )
         validation = self._predictions(self._data.val)
         row |= _scores("val", validation) | {"standard_error": self._metric.standard_error(validation)}
         if self._metric.smooth:
@@ -110,7 +120,13 @@ class Run:
             "seconds": time.perf_counter() - start,
         }
         self.rows.append(_finite(row))
-        self.rows[-1]["class_hits"] = class_hits.encode(validation, every_class=self._score_test)
+        if validation.kind == "classification":
+            self.rows[-1]["class_hits"] = class_hits.encode(validation, every_class=self._score_test)
+        if plan := trainer._gradients.plan:
+            self.rows[-1] |= {
+                "device": device_name(self._device),
+                "gradients": "fast" if plan.fast else "loop",
+            }
         if epoch == 1 and trainer.sigma is not None:
             self.rows[0]["plan"] = asdict(trainer.plan)
         return self.rows[-1]
@@ -118,7 +134,7 @@ class Run:
     def test_scores(self) -> dict[str, Any]:
         """All None if the data has no test rows."""
         if self._data.test is None:
-            return {f"test_{metric}": None for metric in METRICS}
+            return {f"test_{metric}": None for metric in self._metrics}
         return _scores("test", self._predictions(self._data.test))
 
     def restore(self, state: dict[str, Tensor], rows: list[dict[str, Any]]) -> None:
@@ -127,7 +143,7 @@ class Run:
 
     def _predictions(self, rows: Rows) -> Predictions:
         with self.trainer.averaged():
-            return predictions_on(self.model, rows, self._data.problem)
+            return predictions_on(self.model, rows, self._data.problem, self._most)
 
 
 def _scores(name: str, predictions: Predictions) -> dict[str, Any]:
@@ -140,3 +156,7 @@ def _finite(row: dict[str, Any]) -> dict[str, Any]:
 
 def default_device() -> torch.device:
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def device_name(device: torch.device) -> str:
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type

@@ -3,7 +3,7 @@
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -20,8 +20,10 @@ from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.gradients.independence import OWN_GENERATOR, has_own_generator
 from trainables.gradients.state import ModelChanged, Snapshot
-from trainables.rows import DatasetRows, Rows, TensorRows, as_rows
+from trainables.gradients.validation import is_frozen
+from trainables.rows import DatasetRows, Inputs, Rows, as_rows, batch_of
 from trainables.training import generators
+from trainables.training.class_weights import weights_of_rows
 from trainables.training.history import History
 from trainables.training.mechanism import Mechanism
 from trainables.training.noise_key import noise_key
@@ -38,7 +40,8 @@ class PrivateTrainer:
     `state_dict()`, or a run whose `seed` is known or used twice.
 
     Args:
-        model: Any module that treats each row by itself. Move it to its device first.
+        model: Any module that treats each row by itself. Move it to its device first. A BatchNorm must be in
+            eval mode, in which it is then kept.
         config: The method and its settings.
         n: The number of training rows.
         loss: A function of the outputs and targets of a batch of one row. By default, cross-entropy.
@@ -46,6 +49,8 @@ class PrivateTrainer:
             noise come from a cryptographic generator. Dropout's masks are secret only without one, or with
             one of 2**64 or more.
         speed: How steps are computed.
+        class_weights: One for each class. They scale the rows' gradients after clipping, which would undo a
+            weight in the loss. Only their ratios matter, and they do not change ε.
 
     Raises:
         UserError: The model mixes rows, as BatchNorm does; the batch size or p is too large; or the run would
@@ -70,14 +75,19 @@ class PrivateTrainer:
         loss: Callable[[Any, Tensor], Tensor] | None = None,
         seed: int | None = None,
         speed: Speed | None = None,
+        class_weights: Sequence[float] | None = None,
     ) -> None:
         self._model, self._config = model, config
-        self._gradients = Gradients(model, loss=loss, speed=speed or Speed())
+        weights = None if class_weights is None else weights_of_rows(class_weights)
+        self._gradients = Gradients(model, loss=loss, speed=speed or Speed(), weights=weights)
+        self._frozen = list(filter(is_frozen, model.modules()))
         sizes = self._gradients.layer_sizes
         plan = config.plan(n, sizes)
-        random = Randomness(seed, noise_key(config, plan, sizes))
+        random = Randomness(
+            seed, noise_key(config, plan, sizes) + (f" {list(class_weights or ())}" if weights else "")
+        )
         self._mechanism = Mechanism(plan, config, config.blocks(sizes), random)
-        self._optimizer = Optimizer(list(self._gradients.parameters.values()), config)
+        self._optimizer = Optimizer(list(self._gradients.parameters.values()), config, plan.steps_per_epoch)
         self._steps, self._sampling = 0, SamplingCheck(plan)
         self._history = History(plan.steps_per_epoch)
         self._affordable = 0  # the budget is known to last until the weights have taken this many steps
@@ -122,7 +132,7 @@ class PrivateTrainer:
         """Take ceil(n/B) steps on Poisson batches of `dataset`, and return their mean loss.
 
         Args:
-            dataset: A pair of tensors, or a torch `Dataset` of (input, target) pairs.
+            dataset: Inputs and targets, as `step` takes them, or a torch `Dataset` of (input, target) pairs.
 
         Raises:
             UserError: The dataset does not have n rows, the budget is spent, or the model writes to
@@ -146,27 +156,31 @@ class PrivateTrainer:
         if not self._retracing:
             self._check_budget(plan.steps_per_epoch)
         with self._changing_model(), generators.restored(self._device, others=self._secret_draws):
-            self._model.train()
+            self._train_mode()
             # Dropout follows a short seed from here. Any other run keys the generators again at each step.
             generators.seed_torch(self._device, self._mechanism.random.integer())
             steps = [self._step(rows, sample) for _ in range(plan.steps_per_epoch)]
         losses, sizes = zip(*steps, strict=True)
         return float(torch.stack(losses).sum()) / sum(sizes) if any(sizes) else math.nan
 
-    def step(self, inputs: Tensor, targets: Tensor) -> Tensor:
+    def step(self, inputs: Inputs, targets: Tensor) -> Tensor:
         """Take one step, and return the batch's summed loss.
 
         `epsilon` holds only if the batch took each row independently with probability batch_size/n, and if
         empty batches are stepped on too. A shuffled `DataLoader` does not do that.
+
+        A dict of inputs goes to the model as keyword arguments, and an output's `logits` are used. With an
+        `attention_mask`, rows are grouped by length, so their padding costs little.
         """
-        if self._config.private and (fault := self._sampling.fault(len(inputs))):
+        rows = batch_of(inputs, targets)
+        if self._config.private and (fault := self._sampling.fault(len(rows))):
             warnings.warn(
                 f"{fault}, so `epsilon` does not hold. Use `trainer.epoch`, which samples its own batches.",
                 stacklevel=2,
             )
         kept = generators.restored(self._device, others=True) if self._secret_draws else nullcontext()
         with self._changing_model(), kept:
-            return self._step(TensorRows(inputs, targets), lambda: torch.arange(len(inputs)))[0]
+            return self._step(rows, lambda: torch.arange(len(rows)))[0]
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -244,6 +258,11 @@ class PrivateTrainer:
     @property
     def _device(self) -> torch.device:
         return next(iter(self._gradients.parameters.values())).device
+
+    def _train_mode(self) -> None:
+        self._model.train()
+        for layer in self._frozen:
+            layer.training = False
 
     def _step(self, rows: Rows, batch: Callable[[], Tensor]) -> tuple[Tensor, int]:
         """Take a step on the indices that `batch` draws. Returns their summed loss and their number."""
@@ -346,7 +365,7 @@ class PrivateTrainer:
     def _clipped_length(self, rows: Rows, index: int) -> float:
         """For the audit: how far one row moves a step's sum, as a share of what the noise is sized for."""
         with self._changing_model():
-            self._model.train()
+            self._train_mode()
             total, _ = self._gradients.clipped(rows, torch.tensor([index]), self._mechanism.factor)
         return float(total.cpu().double().norm()) / self._mechanism.bound
 

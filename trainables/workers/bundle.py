@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from trainables.cache import cache_folder, locked, writing
-from trainables.config.task import Move
+from trainables.config.references import Move
 
 # Ray's job server takes no request above 100 MiB.
 MOST_BYTES = 90 * 2**20

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,11 +15,14 @@ import torch
 from cryptography.fernet import Fernet
 from ray import tune
 
+from trainables.config.model import ModelSpec
 from trainables.config.recipe import Recipe
-from trainables.config.task import Move, Task
+from trainables.config.references import Move
+from trainables.config.task import Task
 from trainables.datasets import Data, load
 from trainables.errors import UserError, any_line
 from trainables.models.build import build_model, source_fingerprint
+from trainables.notices import collected
 from trainables.training.run import Run, default_device
 from trainables.workers.bundle import Bundle
 from trainables.workers.checkpoint import checkpoint_of, restore
@@ -70,7 +74,7 @@ def rehearse(context: Context, task: Task, fingerprint: str | None, is_fit: bool
         if is_fit:
             return rehearse_fit(task, fingerprint)
         # Features are left to a trial, which has been granted the CPUs or the GPU to compute them.
-        data = load(task.model_copy(update={"features": None}))
+        data = load(task, features=False)
         if fingerprint not in (None, data.fingerprint):
             return "It reads other rows than the driver does."
         if task.features is None:
@@ -139,7 +143,9 @@ class PrivateTrainable(tune.Trainable):
         return default_device()
 
     def _data(self, recipe: Recipe, device: torch.device) -> Data:
-        source = recipe.task().model_copy(update={"model": None})
+        # Of the model, only a pretrained one's name bears on the rows: by its tokenizer, or its pixels.
+        pretrained = ModelSpec(hf=recipe.model.hf) if recipe.model and recipe.model.hf else None
+        source = recipe.only_task().model_copy(update={"model": pretrained})
         if self._loaded is None or self._loaded[0] != source:
             self._loaded = None
             self._loaded = source, load(source).to(device)
@@ -149,7 +155,7 @@ class PrivateTrainable(tune.Trainable):
 class SweepTrainable(PrivateTrainable):
     """A sweep's trial. It keeps its own checkpoint, which outlives both the actor and the driver.
 
-    A result has the `rows` that are new to this attempt, and may have `ended` and `error`, a `notice` for the
+    A result has the `rows` that are new to this attempt, and may have `ended` and `error`, `notices` for the
     user, or a reason to `halt` the sweep that is no fault of the trial. An exception is reported as a result,
     since raising would cost the actor.
     """
@@ -159,11 +165,18 @@ class SweepTrainable(PrivateTrainable):
         self._context = context or Context()
 
     def step(self) -> dict[str, Any]:
+        notices: list[str] = []
         try:
-            result = self._advance() if self._run else self._begin()
-            return {"rows": [], "ended": None, "error": None} | result
+            with collected(notices):
+                result = self._advance() if self._run else self._begin()
         except Exception as error:
-            return {"rows": [], "ended": "failed", "error": _describe(error)}
+            result = {"ended": "failed", "error": _describe(error)}
+        return {
+            "rows": [],
+            "ended": None,
+            "error": None,
+            "notices": list(dict.fromkeys(notices))[:5],
+        } | result
 
     def _begin(self) -> dict[str, Any]:
         job, device = self._job, self._device()
@@ -181,9 +194,10 @@ class SweepTrainable(PrivateTrainable):
             restore(run, store_at(job["store"]).read(job["checkpoint"]), job["owner"])
         result = {"rows": list(run.rows), "ended": run.ending} if run.rows or run.done else self._advance()
         if device.type == "cpu" and self.is_actor() and ray.get_gpu_ids():
-            result["notice"] = (
+            warnings.warn(
                 "A trial was given a GPU, but torch finds none there, so it trains on the CPU. Check the "
-                "node's driver and its build of torch."
+                "node's driver and its build of torch.",
+                stacklevel=1,
             )
         return result
 

@@ -158,7 +158,7 @@ def plan_text(plan: dict[str, Any]) -> str:
 
 def _plan_facts(plan: dict[str, Any]) -> dict[str, str]:
     data, reach, time = plan["data"], plan["reachable_epsilon"], duration(plan["estimated_seconds"])
-    total = sum(data["classes"].values())
+    total = data["rows"]["validation"]
     balance = [f"{label} {count / total:.0%}" for label, count in data["classes"].items()]
     if len(balance) > _MOST_CLASSES_SHOWN:
         balance[_MOST_CLASSES_SHOWN:] = ["…"]
@@ -170,6 +170,8 @@ def _plan_facts(plan: dict[str, Any]) -> dict[str, str]:
         "Model": f"{plan['model']}, on inputs of {'×'.join(map(str, plan['input_shape']))}",
         "n, d": f"{plan['n']:,} training {units}, {plan['d']:,} parameters",
     }
+    if not plan["classes"]:
+        del facts["Classes"]
     if not facts["People"]:
         del facts["People"]
     if plan.get("private"):

@@ -6,7 +6,7 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from trainables.config.task import Move
+from trainables.config.references import Move
 from trainables.errors import UserError
 from trainables.workers.bundle import Bundle
 from trainables.workers.store import S3

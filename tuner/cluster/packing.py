@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from search_spaces.sweep_file import SweepFile
-from trainables.config.task import moved_factory
+from trainables.config.references import moved_factory
 from trainables.workers.bundle import Bundle
 
 
@@ -22,7 +22,7 @@ def named_paths(sweep: SweepFile) -> list[Path]:
         found.append(path)
         return path
 
-    sweep.task().relocated(note)
+    sweep.only_task().relocated(note)
     moved_factory(sweep.sampler, note)
     return list(dict.fromkeys([*found, *sweep.files, *filter(None, [sweep.warm_start])]))
 

@@ -42,7 +42,7 @@ class Cluster:
             )
         self._inspector = Inspector(
             context,
-            sweep.task(),
+            sweep.only_task(),
             manifest.facts.fingerprint,
             gpus="GPU" in self.request,
             is_fit=sweep.search == "budgeted",

@@ -7,8 +7,9 @@ from typing import Any
 
 from trainables.accounting.accountant import epsilons, sensitivity_bins
 from trainables.accounting.plan import Plan
+from trainables.config.dataset import BY_POSITION, FACTORY_DRAWS
 from trainables.config.run import LONG_SEED, RunConfig
-from trainables.config.task import BY_POSITION, FACTORY_DRAWS, Task
+from trainables.config.task import Task
 from tuner.formatting import counted, delta_warnings, epsilon_text, printable
 from tuner.privacy.sweep_cost import EXACT_SCORES, Cost
 

@@ -30,7 +30,7 @@ def config_of(records: Records, offer: pd.Series) -> str:
     recipe = manifest.recipe(trial.params, int(offer["epoch"]))
     settings = effective(recipe.model_dump() | {"sigma": trial.sigma, "epsilon": None})
     settings["epsilon"] = max(rounded_up(offer["epsilon"]), 1e-3) if offer["epsilon"] <= 1000 else None
-    task = recipe.task().model_dump(mode="json", exclude_defaults=True)
+    task = recipe.only_task().model_dump(mode="json", exclude_defaults=True)
     speed = recipe.speed.model_dump(mode="json", exclude_defaults=True)
     config = {
         "format": manifest.sweep.format,

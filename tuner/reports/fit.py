@@ -14,14 +14,18 @@ def outcome_text(records: Records, command: str) -> str:
     if records.history.stopped != "finished":
         return f"There is no model yet. {records.state.detail}"
     found, model = figures_of(records), records.folder / MODEL
-    score, low, high, guess = (
-        score_text(found["metric"], found[key]) for key in ("score", "score_low", "score_high", "baseline")
+    score, low, high = (
+        score_text(found["metric"], found[key]) for key in ("score", "score_low", "score_high")
+    )
+    guess = (
+        ""
+        if found["baseline"] is None
+        else f" Guessing gets {score_text(found['metric'], found['baseline'])}."
     )
     lines = [
         f"ε = {epsilon_text(found['epsilon'])} at δ = {found['delta']:g} in all, for {found['unit']}.",
         *(f"Warning: {warning}" for warning in found["warnings"]),
-        f"Noisy {METRICS[found['metric']].label}: {score}. On new rows, expect {low} to {high}. Guessing "
-        f"gets {guess}.",
+        f"Noisy {METRICS[found['metric']].label}: {score}. On new rows, expect {low} to {high}.{guess}",
         f"You may publish {records.folder}, except its owner-only/.",
         "",
         f"Statement: {model / 'privacy.txt'}",

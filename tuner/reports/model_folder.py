@@ -13,7 +13,7 @@ from trainables.datasets import Data
 from trainables.models.predictor import DESCRIPTION, WEIGHTS, save_model
 from tuner.privacy.statement import statement_json
 
-FILES = ("privacy.txt", "privacy.json", "metrics.json", DESCRIPTION, WEIGHTS)  # the weights come last
+FILES = ("privacy.txt", "privacy.json", "metrics.json", DESCRIPTION, WEIGHTS)
 
 
 def write_model(
@@ -35,8 +35,8 @@ def write_model(
         (stage / "privacy.txt").write_text(text, encoding="utf-8")
         if is_new:
             stage.rename(folder)
-        else:  # the user's own folder keeps its permissions and its other files
-            for name in FILES:
+        else:  # the user's own folder keeps its permissions and its other files; the weights come last
+            for name in sorted(os.listdir(stage), key=lambda name: (name.endswith(".safetensors"), name)):
                 (stage / name).rename(folder / name)
     finally:
         shutil.rmtree(stage, ignore_errors=True)

@@ -11,6 +11,7 @@ from search_spaces.space import ends
 from trainables.config.run import SETTINGS
 from trainables.errors import UserError
 from trainables.problems.class_hits import rarest_first
+from trainables.problems.kinds import KINDS
 from trainables.problems.metrics import METRICS
 from tuner.formatting import duration
 from tuner.reports import fit, private_search
@@ -65,7 +66,7 @@ def view_of(records: Records) -> View:
     # Copying every column for each method would take most of the time of a large sweep.
     places = results[[*front.POINT, "method", "status", "epsilon", f"val_{sweep.metric}", "standard_error"]]
     # The page draws a score beside the loss, so a sweep that tunes the loss shows the first metric.
-    score = next(iter(METRICS)) if sweep.metric == "loss" else sweep.metric
+    score = KINDS[sweep.kind].default_metric if sweep.metric == "loss" else sweep.metric
     return View(
         name=sweep.title,
         export_command=f"d2p2 export {shlex.quote(_short_path(records.folder))}",
@@ -74,7 +75,7 @@ def view_of(records: Records) -> View:
         n=manifest.facts.n,
         people=sweep.dataset.person is not None,
         validation=_validation(manifest.facts),
-        classes=len(manifest.facts.classes),
+        classes=len(manifest.facts.classes) if sweep.kind == "classification" else 0,
         delta=sweep.delta,
         window=sweep.window,
         metric=_metric(sweep.metric),
@@ -82,8 +83,8 @@ def view_of(records: Records) -> View:
         settings=tuple(_setting(manifest, name) for name in manifest.space.searched if name != "epsilon"),
         main_settings=tuple(MAIN_SETTINGS),
         columns={column.name: column for column in _columns()},
-        curves=(*(f"val_{name}" for name in METRICS), "train_loss", "epsilon"),
-        page_curves=(f"val_{score}", "val_loss", "epsilon"),
+        curves=(*(f"val_{name}" for name in sweep.metrics), "train_loss", "epsilon"),
+        page_curves=tuple(dict.fromkeys((f"val_{score}", "val_loss", "epsilon"))),
         total=Total(records.cost.headline, tuple(records.cost.conditions)),
         state=records.state,
         planned_trials=manifest.trials if manifest.trials < MOST_TRIALS else None,

@@ -11,7 +11,9 @@ from tuner.results.records import Records
 def baseline_of(records: Records) -> float | None:
     """The score of guessing, from the noisy sizes of the classes."""
     tally, findings = METRICS[records.manifest.sweep.metric].tally, records.history.findings
-    return round(tally.guess(findings.class_shares), 4) if tally and findings else None
+    is_unknown = records.manifest.sweep.loss and records.manifest.sweep.metric == "loss"
+    guess = tally.guess(findings.class_shares) if tally and findings and not is_unknown else None
+    return None if guess is None else round(guess, 4)
 
 
 def figures_of(records: Records) -> dict[str, Any]:

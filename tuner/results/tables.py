@@ -10,6 +10,7 @@ import pandas as pd
 from search_spaces.space import scalar
 from search_spaces.sweep_file import MODEL_PREFIX
 from trainables.config.run import SETTINGS, effective, value_type
+from trainables.problems.metrics import METRICS
 from tuner.storage.history import Row, Trial
 from tuner.storage.manifest import Manifest
 
@@ -22,7 +23,11 @@ _RELEASED = [
     *("trial", "method", "status", "batch_size", "p", "sigma", "gamma", "lr", "delta", "p_fraction", "decay"),
     *("momentum", "ema", "clip_norm"),
 ]
-_LAST = ["standard_error", "smooth_score"]
+_RELEASED_METRICS = ("accuracy", "balanced_accuracy", "auc", "loss")
+_LAST = [
+    *(f"{rows}_{name}" for rows in ("val", "test") for name in METRICS if name not in _RELEASED_METRICS),
+    *("standard_error", "smooth_score", "device", "gradients", "rows_per_second"),
+]
 _SETTINGS = [name for name in SETTINGS if name not in ("epsilon", "epochs")]  # those two are results here
 _NUMBERS = {int: "Int64", float: "float64"}
 _TYPES = {name: _NUMBERS[value_type(name)] for name in _SETTINGS if value_type(name) in _NUMBERS}
@@ -55,24 +60,32 @@ def epoch_table(manifest: Manifest, trials: Sequence[Trial], *, repeats: bool = 
     scores = pd.DataFrame(rows.reshape(-1, len(Row._fields)), columns=list(Row._fields)).astype(
         {"epoch": "int64"}
     )
-    if not repeats:
-        scores = scores.drop(columns=[name for name in Row._fields if name.startswith("test_")])
+    others = [name for name in METRICS if name not in manifest.sweep.metrics]
+    unused = [
+        *(f"val_{name}" for name in others),
+        *(f"test_{name}" for name in (others if repeats else METRICS)),
+    ]
+    scores = scores.drop(columns=unused)
     owners = np.repeat(np.arange(len(trials)), [len(trial.rows) for trial in trials])
     table = pd.concat([scores, settings.iloc[owners].reset_index(drop=True)], axis=1)
-    return table[[*_FIRST, *(name for name in table.columns if name not in (*_FIRST, *_LAST)), *_LAST]]
+    order = [*_FIRST, *(name for name in table.columns if name not in (*_FIRST, *_LAST)), *_LAST]
+    return table[[name for name in order if name in table.columns]]
 
 
 def _settings(manifest: Manifest, trials: Sequence[Trial]) -> pd.DataFrame:
     arguments = [name for name in manifest.space.entries if name.startswith(MODEL_PREFIX)]
 
     def record(trial: Trial) -> dict[str, Any]:
-        settings = effective(trial.params) | {name: scalar(trial.params[name]) for name in arguments}
-        solved = {"sigma": trial.sigma, "p": trial.p} if trial.rows else {}
+        settings = effective({"epochs": manifest.sweep.epochs} | trial.params) | {
+            name: scalar(trial.params[name]) for name in arguments
+        }
+        solved: dict[str, Any] = {"sigma": trial.sigma, "p": trial.p} if trial.rows else {}
+        solved |= {"device": trial.device, "gradients": trial.gradients}
         return (
             settings | solved | {"trial": trial.number, "status": trial.status, "delta": manifest.sweep.delta}
         )
 
-    columns = list(dict.fromkeys([*_RELEASED, *_SETTINGS, *arguments]))
+    columns = list(dict.fromkeys([*_RELEASED, *_SETTINGS, *arguments, "device", "gradients"]))
     table = pd.DataFrame(map(record, trials), columns=columns).astype(_TYPES)
     return table.assign(**_of_fit(manifest, trials)) if manifest.sweep.search == "budgeted" else table
 

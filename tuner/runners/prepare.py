@@ -14,13 +14,15 @@ from search_spaces.entries import Choice
 from search_spaces.space import Space, ends, split
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
-from trainables.config.task import BY_POSITION, Task
+from trainables.config.dataset import BY_POSITION
+from trainables.config.task import Task
 from trainables.datasets.overlap import find_overlap
 from trainables.datasets.storage import targets_of
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint
 from trainables.models.evaluation import evaluate
+from trainables.notices import collected
 from trainables.problems.metrics import METRICS
 from trainables.rows import TensorRows
 from tuner.formatting import delta_warnings
@@ -45,7 +47,8 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
     data = overlap.noted(data)
     n = len(data.train)
     # Of the models that the space holds, the smallest bounds p.
-    sizes = min((layer_sizes(sweep, data, arguments) for arguments in model_arguments(sweep)), key=sum)
+    slow: list[str] = []
+    sizes = min((layer_sizes(sweep, data, arguments, slow) for arguments in model_arguments(sweep)), key=sum)
     facts = Facts(
         n=n,
         layer_sizes=list(sizes),
@@ -59,7 +62,7 @@ def prepare(sweep: SweepFile, document: Document) -> Prepared:
     space = Space.of(sweep, document, n, facts.d)
     manifest = Manifest(sweep, space, facts, versions())
     unused = [name for name in sweep.space.given() if name not in space.entries]
-    warnings = [*data.warnings, *delta_warnings(sweep.delta, n)]
+    warnings = [*data.warnings, *dict.fromkeys(slow), *delta_warnings(sweep.delta, n)]
     warnings += format_warnings(sweep, data)
     if overlap.copy:
         warnings.append(f"{overlap.copy} `d2p2 train` will refuse this sweep's configs.")
@@ -78,10 +81,13 @@ def _validation_facts(sweep: SweepFile, data: datasets.Data) -> dict[str, Any]:
     if sweep.search in ("private", "budgeted"):
         return {}  # their folders may be published, and no ε covers these figures
     targets = targets_of(data.val)
-    baseline = METRICS[sweep.metric].score(data.problem.guesses(targets))
+    guesses = data.problem.guesses(targets)
+    baseline = METRICS[sweep.metric].score(guesses) if guesses else math.nan
     facts: dict[str, Any] = {
         "baseline": baseline if math.isfinite(baseline) else None,
-        "class_rows": list(data.problem.count_targets(targets).values()),
+        "class_rows": list(data.problem.count_targets(targets).values())
+        if sweep.kind == "classification"
+        else None,
     }
     if data.people:
         _, counts = np.unique(data.people["val"], return_counts=True)
@@ -130,7 +136,9 @@ def model_arguments(sweep: SweepFile) -> Iterator[dict[str, Any]]:
         yield from (first | {name: value} for value in values[1:8])
 
 
-def layer_sizes(sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any]) -> tuple[int, ...]:
+def layer_sizes(
+    sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any], warnings: list[str]
+) -> tuple[int, ...]:
     """Build a model, and refuse it now if it cannot be trained privately or does not fit the rows."""
     with torch.random.fork_rng(devices=[]):
         model = build_model(sweep, data, arguments)
@@ -144,7 +152,8 @@ def layer_sizes(sweep: SweepFile, data: datasets.Data, arguments: dict[str, Any]
             f"The model {model_title(sweep, data)} fails on rows of shape {data.input_shape}: "
             f"{type(error).__name__}: {error}"
         ) from error
-    gradients = Gradients(model, speed=sweep.speed)
+    gradients = Gradients(model, loss=data.problem.loss, speed=sweep.speed)
     # The checks that need a row's shape run with the first gradient.
-    gradients.clipped(rows, torch.arange(1), torch.ones_like)
+    with collected(warnings):
+        gradients.clipped(rows, torch.arange(1), torch.ones_like)
     return gradients.layer_sizes

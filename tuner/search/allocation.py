@@ -30,7 +30,7 @@ def trial_score_mu(trial: Price, n: int) -> float:
     return min(1000 / n, trial.mu * math.sqrt(0.2))
 
 
-def model_score_mu(left: Price, n: int, cells: int) -> float:
+def model_score_mu(left: Price, n: int, cells: float) -> float:
     """Enough for the noise on so many counts to be below the error that sampling gives the score anyway."""
     return min(2 * math.sqrt(cells / n), left.mu * math.sqrt(MOST_FOR_MODEL_SCORE))
 

@@ -26,13 +26,13 @@ class Tried(NamedTuple):
     noise: float
 
 
-def default_config(space: Space, n: int, is_table: bool) -> Params:
+def default_config(space: Space, n: int, is_table: bool, drift: float | None = None) -> Params:
     """The point of the space that is nearest to what works on most data."""
     usual: dict[str, Any] = {
         "method": "dpsgd",
         "batch_size": math.ceil(n / STEPS_PER_EPOCH),
         "gamma": 1.0 if is_table else 0.1,
-        "drift": 0.3 if is_table else 0.2,
+        "drift": drift or (0.3 if is_table else 0.2),
         "p_fraction": 1.0,
     }
 

@@ -36,5 +36,6 @@ def score_of(metric: str, answer: Any, noise: float, n: int, scored: float, opti
     sampling = counts.clip(1) * (1 + scored / (NEW_ROWS * n))
     low, high = np.quantile(redrawn(noise**2 + sampling), [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2])
     low, high = (low - optimism, high) if METRICS[metric].sign > 0 else (low, high + optimism)
-    figures = value, min(max(low, 0), value), max(high, value), np.std(redrawn(noise**2))
+    least = 0 if METRICS[metric].share else METRICS[metric].limits[0]
+    figures = value, min(max(low, least), value), max(high, value), np.std(redrawn(noise**2))
     return Score(*(round(float(figure), 4) for figure in figures))

@@ -8,7 +8,7 @@ import optuna
 from optuna import samplers
 
 from trainables import user_code
-from trainables.config.task import factory_title
+from trainables.config.references import factory_title
 from trainables.errors import UserError
 
 _NAMED: dict[str, Callable[[int], samplers.BaseSampler]] = {

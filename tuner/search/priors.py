@@ -28,4 +28,13 @@ _DRIFT_WITH_HATS = 0.25
 
 def priors_for(sweep: SweepFile) -> Priors:
     priors = PRIORS[sweep.format]
-    return replace(priors, drift=_DRIFT_WITH_HATS) if sweep.dataset.pieces else priors
+    return replace(
+        priors, drift=pretrained_drift(sweep) or (_DRIFT_WITH_HATS if sweep.dataset.pieces else priors.drift)
+    )
+
+
+def pretrained_drift(sweep: SweepFile) -> float | None:
+    """Pretrained weights must stay near where they are, and adapters nearly so."""
+    if sweep.model and sweep.model.hf:
+        return 0.05 if sweep.model.lora or "lora" in sweep.space.model else 0.004
+    return None

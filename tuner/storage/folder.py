@@ -8,6 +8,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from trainables.config.references import factory_title
 from trainables.errors import UserError
 from tuner.storage import ledger, manifest
 from tuner.storage.manifest import Manifest
@@ -70,10 +71,15 @@ def continued(folder: Path, new: Manifest) -> Manifest:
 def _identity(of: Manifest) -> dict[str, Any]:
     written = of.sweep.written()
     keys = ("features", "metric", "epochs", "delta", "epsilon", "search", "seed", "rehearse")
-    identity = {key: written.get(key) for key in keys}
+    identity = {key: written.get(key) for key in (*keys, "class_weights", "threshold")}
+    identity |= {key: factory_title(written.get(key, "")) for key in ("loss", "scorer")} | {
+        "task": of.sweep.kind
+    }
     # The earlier folder may have moved, or be gone: what it taught is in the ledger.
     identity["warm_start"] = of.sweep.warm_start and of.sweep.warm_start.name
-    model = {key: value for key, value in written.get("model", {}).items() if key not in ("name", "factory")}
+    model = {
+        key: value for key, value in written.get("model", {}).items() if key not in ("name", "factory", "hf")
+    }
     identity |= {"model": of.facts.model, "model's options": model}
     identity |= {"training rows": of.facts.n, "parameters": of.facts.d}
     return identity | {f"space.{name}": entry.written() for name, entry in of.sweep.space.given().items()}

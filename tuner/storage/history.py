@@ -17,6 +17,7 @@ _COLUMNS = [
     *(f"test_{name}" for name in METRICS),
     "standard_error",  # of the sweep's metric, from the sampling of the validation rows
     "smooth_score",  # that metric's less noisy stand-in, if it has one
+    "rows_per_second",  # while it trained
 ]
 _Tuple: Any = cast(Any, namedtuple)("Row", _COLUMNS)
 
@@ -52,6 +53,8 @@ class Trial:
     p: int | None = None
     last_epoch: int | None = None
     last_epsilon: float | None = None
+    device: str | None = None
+    gradients: str | None = None  # "fast", or "loop" for the slower one over single rows
     # With `rehearse`: whether this is a rehearsal, whose rows have the ε and σ of the run that it stands for;
     # or else the rehearsal that it trains for real.
     rehearsal: bool = False
@@ -122,6 +125,7 @@ class History:
             trial.rows.append(row._replace(epsilon=event["epsilon_if_real"]) if trial.rehearsal else row)
             trial.sigma, trial.p = event["sigma"], event["p"]
             trial.last_epoch, trial.last_epsilon = event["last_epoch"], event["last_epsilon"]
+            trial.device, trial.gradients = event.get("device"), event.get("gradients")
             if hits := event.get("class_hits"):
                 trial.class_hits[event["epoch"]] = hits
             if plan := event.get("plan"):

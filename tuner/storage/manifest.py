@@ -8,6 +8,7 @@ from typing import Any, Self
 from search_spaces.space import Params, Space, split
 from search_spaces.sweep_file import DEFAULT_TRIALS, FORMAT, SweepFile
 from trainables.config.recipe import Recipe
+from trainables.config.run import effective
 from trainables.errors import UserError
 from tuner.storage.files import write_whole
 from tuner.storage.ledger import check_format
@@ -64,7 +65,9 @@ class Manifest:
         """The run that a point of the space stands for."""
         settings, arguments = split(params)
         settings.pop("drift", None)  # a fit has worked out lr from it
-        task = self.sweep.task().model_dump(exclude_defaults=True)
+        if length := effective({"epochs": self.sweep.epochs} | settings)["lr_epochs"]:
+            settings["lr_epochs"] = length  # so that a repeat or an export of fewer epochs is the same run
+        task = self.sweep.only_task().model_dump(exclude_defaults=True)
         if arguments:
             model = task.setdefault("model", {})
             model["args"] = {**model.get("args", {}), **arguments}

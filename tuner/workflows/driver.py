@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from search_spaces.document import Document
 from search_spaces.sources import Source, open_sweep
@@ -143,9 +144,12 @@ def _holds_format_1(folder: Path) -> bool:
 
 def _in_format_1(sweep: SweepFile) -> SweepFile:
     unset = {key: None for key, default in DATASET_DEFAULTS.items() if getattr(sweep.dataset, key) == default}
-    return sweep.model_copy(update={"format": 1, "dataset": sweep.dataset.model_copy(update=unset)}).resolved(
-        Path()
-    )
+    old: dict[str, Any] = {"format": 1, "dataset": sweep.dataset.model_copy(update=unset)}
+    if sweep.model and sweep.model.fix_batchnorm == "auto":
+        old["model"] = sweep.model.model_copy(update={"fix_batchnorm": True})
+    if sweep.metric == "balanced_accuracy" and isinstance(sweep.class_weights, str):
+        old["class_weights"] = None
+    return sweep.model_copy(update=old).resolved(Path())
 
 
 def _open_or_create(folder: Path, wanted: Manifest) -> Records:

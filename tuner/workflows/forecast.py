@@ -16,7 +16,8 @@ from trainables.datasets.persons import PersonRows
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
-from trainables.models.evaluation import evaluate
+from trainables.models.evaluation import evaluate, rows_at_once
+from trainables.notices import collected
 from trainables.rows import TensorRows
 from trainables.training.per_person import per_person
 from trainables.training.run import default_device
@@ -113,7 +114,8 @@ def _epoch_seconds(prepared: Prepared) -> float:
     # A private search's points have neither σ nor ε, and no noise is drawn here.
     recipe = manifest.recipe({"sigma": 1.0} | _corner(manifest, manifest.space.methods[0], most=False), 1)
     model = build_model(recipe, data).to(default_device())
-    gradients, indices = Gradients(model, speed=recipe.speed), torch.arange(512) % len(data.val)
+    gradients = Gradients(model, loss=data.problem.loss, speed=recipe.speed)
+    indices = torch.arange(min(512, rows_at_once(model, data.val) * 4)) % len(data.val)
     units = data.val
     if data.people:
         module, loss = per_person(model, data.problem.loss)
@@ -124,7 +126,8 @@ def _epoch_seconds(prepared: Prepared) -> float:
     threads = torch.get_num_threads()
     torch.set_num_threads(max(1, int(manifest.sweep.resources.cpu or 1)))
     try:
-        gradients.clipped(units, indices[:64] % len(units), torch.ones_like)
+        with collected([]):  # `prepare` has reported what the model's check finds
+            gradients.clipped(units, indices[: len(indices) // 8] % len(units), torch.ones_like)
         start = time.perf_counter()
         float(gradients.clipped(units, indices % len(units), torch.ones_like)[1])
         middle = time.perf_counter()

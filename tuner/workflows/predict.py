@@ -1,16 +1,15 @@
 """`d2p2 predict`: a saved model's answers for a file or folder of new rows, as a table."""
 
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from search_spaces.document import Document
-from trainables.config.task import ModelSpec, Task
+from trainables.config.model import ModelSpec
+from trainables.config.task import Task
 from trainables.datasets import new_files
 from trainables.datasets.arrays import Pixels
 from trainables.datasets.files import existing
@@ -20,8 +19,6 @@ from trainables.errors import UserError, did_you_mean
 from trainables.models.predictor import DESCRIPTION, ROWS_AT_ONCE, Predictor, load_model
 from trainables.spelling import listed
 from tuner.storage.folder import MODEL
-
-_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 class Prediction:
@@ -37,37 +34,41 @@ class Prediction:
 
     @property
     def columns(self) -> list[str]:
-        answers = ["prediction", *(f"probability_{label}" for label in self._predictor.classes)]
+        answers = self._predictor._columns
         return ["file", *answers] if self._kind == "images" else answers
 
     def table(self, warn: Callable[[str], None]) -> pd.DataFrame:
         """One row for each row of the data, in its order."""
         predictor = self._predictor
-        names: list[str] = []
         if self._kind == "images":
-            names, probabilities = self._of_images(warn)
-        elif self._kind == "array":
-            probabilities = predictor.predict_proba(new_files.read_array(self.data))
-        else:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
-                probabilities = predictor.predict_proba(self.data, **self._options)
-            for warning in caught:
-                warn(str(warning.message))
-        labels = pd.Series(predictor.classes)
-        if all(map(_WHOLE_NUMBER.fullmatch, predictor.classes)):
-            labels = labels.astype(int)  # as text, -1 would be taken for a formula and gain an apostrophe
-        values = [labels.to_numpy()[probabilities.argmax(axis=1)], *probabilities.T]
-        return pd.DataFrame(dict(zip(self.columns, [names, *values] if names else values, strict=True)))
+            return self._of_images(warn)
+        rows: Any = self.data
+        if self._kind == "array":
+            packing = getattr(predictor._preprocessing, "packing", None)
+            rows = new_files.read_array(self.data, [part.name for part in packing.parts] if packing else ())
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            table = self._as_written(predictor.predict_frame(rows, **self._options))
+        for warning in caught:
+            warn(str(warning.message))
+        return table
 
-    def _of_images(self, warn: Callable[[str], None]) -> tuple[list[str], np.ndarray]:
+    def _as_written(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Booleans keep their labels' spelling. Numbers stay numbers: as text, -1 would be a formula."""
+        if "prediction" not in table or table["prediction"].dtype != bool:
+            return table
+        labels = {label.lower() == "true": label for label in self._predictor.classes}
+        return table.assign(prediction=table["prediction"].map(labels))
+
+    def _of_images(self, warn: Callable[[str], None]) -> pd.DataFrame:
         images, others = new_files.find_images(self.data)
         if others:
             warn(f"Files that are not images are left out: {listed((file.name for file in others), 3)}.")
         files = list(images.values())
         parts = (files[start : start + ROWS_AT_ONCE] for start in range(0, len(files), ROWS_AT_ONCE))
-        names = [name.encode(errors="backslashreplace").decode() for name in images]
-        return names, np.concatenate([self._predictor.predict_proba(part) for part in parts])
+        table = pd.concat(map(self._predictor.predict_frame, parts), ignore_index=True)
+        table.insert(0, "file", [name.encode(errors="backslashreplace").decode() for name in images])
+        return self._as_written(table)
 
 
 def _model_folder(path: Path) -> Path:

@@ -79,7 +79,7 @@ def train_and_save(
             out.rmdir()
     with run.trainer.averaged():
         metrics = figures | {"by_epoch": epochs}
-        write_model(out, run.model, recipe.task(), data, metrics, privacy, statement_text(privacy))
+        write_model(out, run.model, recipe.only_task(), data, metrics, privacy, statement_text(privacy))
     return figures | {"folder": str(out)}
 
 

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from trainables.config.task import DATASETS, DatasetSpec, FeatureSpec, ModelSpec, Task
+from trainables.config.dataset import DATASETS, DatasetSpec
+from trainables.config.model import FeatureSpec, ModelSpec
+from trainables.config.task import Task
 from trainables.datasets.builtin import BUILTINS
 
 TABLE = {"path": "rows.csv", "label": "outcome"}
@@ -103,7 +105,7 @@ def test_resolved_makes_paths_absolute_and_keeps_the_subclass(monkeypatch):
     assert resolved.dataset.test_path == Path("/home/me/t.csv")
     assert (resolved.model.factory, resolved.model.title) == ("/a/b/net.py:build", "net.py:build")
     assert resolved.dataset.title == "my rows é.csv"
-    assert type(resolved.task()) is Task
+    assert type(resolved.only_task()) is Task
     assert Task(dataset={"factory": "lab.data:load"}).resolved(Path("/a")).dataset.factory == "lab.data:load"
 
 

@@ -20,7 +20,8 @@ import torch
 from sklearn.datasets import load_digits
 from torchvision import datasets
 
-from trainables.config.task import EMNIST_SUBSETS, Task
+from trainables.config.dataset import EMNIST_SUBSETS
+from trainables.config.task import Task
 from trainables.datasets import downloads, load
 from trainables.datasets.builtin import BUILTINS, EMNIST_CLASSES
 from trainables.errors import UserError

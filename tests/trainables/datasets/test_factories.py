@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from trainables.config.task import MODELS, Task
+from trainables.config.model import MODELS
+from trainables.config.task import Task
 from trainables.datasets import load
 from trainables.errors import UserError
 from trainables.models.architectures import ARCHITECTURES

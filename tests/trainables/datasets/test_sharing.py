@@ -11,7 +11,8 @@ import torch
 import yaml
 from PIL import Image
 
-from trainables.config.task import MIN_COUNT, SPLIT_KEY, Task
+from trainables.config.dataset import MIN_COUNT, SPLIT_KEY
+from trainables.config.task import Task
 from trainables.datasets import load
 from trainables.datasets.storage import batches, targets_of
 from trainables.errors import UserError

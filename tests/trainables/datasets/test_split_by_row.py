@@ -11,7 +11,7 @@ from PIL import Image
 from search_spaces.document import Document
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
-from trainables.config.task import BY_POSITION, FACTORY_DRAWS
+from trainables.config.dataset import BY_POSITION, FACTORY_DRAWS
 from trainables.errors import UserError
 
 # Declared, so that a row's encoding shows which row it is.

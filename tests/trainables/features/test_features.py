@@ -6,7 +6,8 @@ import torch
 from kymatio.scattering2d.frontend.torch_frontend import ScatteringTorch2D
 from PIL import Image
 
-from trainables.config.task import FeatureSpec, Task
+from trainables.config.model import FeatureSpec
+from trainables.config.task import Task
 from trainables.datasets import featurised, load
 from trainables.errors import UserError
 from trainables.features import Extractor

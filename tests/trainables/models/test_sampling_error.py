@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from trainables.problems.classification import Predictions
 from trainables.problems.metrics import METRICS
+from trainables.problems.predictions import Predictions
 
 
 def sample(generator, rows=400):

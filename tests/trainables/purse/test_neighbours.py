@@ -17,8 +17,8 @@ from trainables.accounting.plan import Plan
 from trainables.accounting.releases import Price, Release
 from trainables.accounting.run_price import within
 from trainables.config.recipe import Recipe
-from trainables.problems.classification import Predictions
 from trainables.problems.metrics import METRICS
+from trainables.problems.predictions import Predictions
 from trainables.purse.purse import Locked, Overdrawn, Purse
 from trainables.purse.run import Encoded, PaidRun, Receipt
 from trainables.survey.findings import Findings

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from trainables.config.task import DatasetSpec
+from trainables.config.dataset import DatasetSpec
 from trainables.datasets.tables.delimited import SEARCHED_LINES, Header, find_header, swallowed_by_header
 from trainables.datasets.tables.headerless import has_values
 from trainables.datasets.tables.sheet import Sheet, check_names
@@ -60,7 +60,7 @@ def _header(path: Path, lines: list[bytes], spec: DatasetSpec) -> Header:
         usual = "\t" if ".tsv" in path.name.lower() else ","
         return Header(tuple(map(tidy, spec.column_names)), spec.delimiter or usual, 0, 0)
     top = b"".join(lines[: (spec.header_line or 0) + SEARCHED_LINES])
-    header = find_header(path.name, top, spec, [str(spec.label)], 2)
+    header = find_header(path.name, top, spec, spec.labels, 2)
     if fault := swallowed_by_header(path.name, header):
         raise UserError(fault)
     if not spec.header_line and has_values(header.names):

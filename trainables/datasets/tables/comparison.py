@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from trainables.config.task import DatasetSpec
+from trainables.config.dataset import DatasetSpec
 from trainables.datasets.matching import NEARLY_ALL
 from trainables.datasets.row_hashes import Hashes, combine
 from trainables.datasets.tables.cells import is_text, values_only

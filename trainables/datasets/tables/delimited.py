@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from trainables.config.task import DatasetSpec
+from trainables.config.dataset import DatasetSpec
 from trainables.datasets.tables.cells import MISSING, distinct, may_contain
 from trainables.datasets.tables.headerless import looks_like_data
 from trainables.datasets.tables.sheet import Sheet, check_names, name_key, no_column
@@ -129,7 +129,9 @@ def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], mi
     check_names(path.name, header.names)
     body = Body(path.name, content, header)
     columns = _columns(body, spec)
-    if fault := swallowed_by_header(path.name, header) or _swallowed_rows(body, columns, spec.label):
+    if fault := swallowed_by_header(path.name, header) or _swallowed_rows(
+        body, columns, next(iter(spec.labels), None)
+    ):
         if spec.min_count:
             raise UserError(fault)
         warnings.append(fault)  # format 1 keeps the rows that it had, and new rows need no guarantee
@@ -202,7 +204,7 @@ def _check_is_header(title: str, content: Text, header: Header, spec: DatasetSpe
             rows.append(fields)
     markers = [fold(marker) for marker in spec.missing]
     if looks_like_data(
-        header.names, rows, header.position(str(spec.label)), markers, strict=bool(spec.min_count)
+        header.names, rows, header.position(spec.labels[0]), markers, strict=bool(spec.min_count)
     ):
         raise UserError(
             f"{title}, line {header.lines} looks like data and not a header: {listed(header.names)}. If the "

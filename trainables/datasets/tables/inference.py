@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from trainables.config.task import ColumnSpec, DatasetSpec
+from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.datasets.arrays import LARGEST, REACH, mean_and_std
 from trainables.datasets.sharing import Sharing
 from trainables.datasets.tables import dates, identifiers
@@ -91,7 +91,7 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
                 columns.append(Category(name=name, categories=categories))
             else:
                 types[name] = "sparse"
-    if not columns:
+    if not columns and not spec.text:
         raise UserError(" ".join([f"{validation.title} has no column to learn from.", *warnings]))
     layout = Layout(columns=tuple(columns), missing=markers, delimiter=validation.delimiter)
     return Inferred(layout, types, warnings, identifying)
@@ -140,7 +140,8 @@ def _infer_type(
     varied = different > min(FEW_VALUES, total / 2)
     nearly_unique = total >= 10 and different >= 0.9 * total
     if (has_id_name and varied) or nearly_unique:
-        warnings.append(_identifier_warning(name))
+        is_prose = sum(len(text.split()) > 2 for text in texts) > len(texts) / 2
+        warnings.append(_prose_warning(name) if is_prose else _identifier_warning(name))
         return "identifier"
     return "category"
 
@@ -149,6 +150,13 @@ def _identifier_warning(name: str) -> str:
     return (
         f"The column {name!r} looks like an identifier, and is left out. Add it to dataset.ignore, "
         "or declare its type in dataset.columns to use it."
+    )
+
+
+def _prose_warning(name: str) -> str:
+    return (
+        f"The column {name!r} looks like free text or an identifier, and is left out. To learn from its "
+        f"text, set dataset.text to {name!r}. Otherwise add it to dataset.ignore."
     )
 
 

@@ -3,29 +3,26 @@
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pyarrow as pa
 import torch
 from pydantic import Field
 
-from trainables.config.schema import Record
-from trainables.config.task import DatasetSpec
-from trainables.datasets.storage import TableRows
+from trainables import hub
+from trainables.config.dataset import DatasetSpec
+from trainables.config.schema import Record, when_used
+from trainables.datasets.storage import TableRows, TextRows
 from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.conventions import Parser, settle, usual
 from trainables.datasets.tables.sheet import Sheet
+from trainables.packing import Packing
 from trainables.spelling import Vocabulary, fold, listed
 
 ROWS_AT_ONCE = 2**16
 MOST_THREADS = 8
-
-
-def _in_format_2(default: Any) -> Any:
-    """A field that is written only where it is used, so that other models stay readable as format 1."""
-    return Field(default, exclude_if=lambda value: value == default)
 
 
 class Quantity(Record):
@@ -44,7 +41,7 @@ class Quantity(Record):
     flag: bool
     convention: str | None = None
     format: str | None = None
-    knots: tuple[float, ...] = _in_format_2(())
+    knots: tuple[float, ...] = when_used(())
 
     def detail(self) -> str:
         if self.type == "date":
@@ -67,7 +64,7 @@ class Category(Record):
     type: Literal["category"] = "category"
     name: str
     categories: tuple[str, ...]
-    buckets: int = _in_format_2(1)
+    buckets: int = when_used(1)
 
     def detail(self) -> str:
         return f"{listed(name or '(missing)' for name in self.categories)}, or other"
@@ -83,6 +80,8 @@ class Layout(Record):
         missing: The user's own spellings of a missing value, in lower case.
         delimiter: What separated the columns of the validation rows, if they came from a text file.
         forgiving: Whether a cell that cannot be read counts as missing. If not, it is an error.
+        text: The columns of free text. They are joined, and their tokens follow the other inputs.
+        max_length: How many tokens are kept.
 
     Raises:
         pydantic.ValidationError: A field is missing, unknown or of the wrong type.
@@ -98,12 +97,24 @@ class Layout(Record):
     columns: tuple[Annotated[Quantity | Category, Field(discriminator="type")], ...]
     missing: tuple[str, ...] = ()
     delimiter: str | None = None
-    forgiving: bool = _in_format_2(False)
+    forgiving: bool = when_used(False)
+    text: tuple[str, ...] = when_used(())
+    max_length: int = when_used(0)
 
     @property
     def width(self) -> int:
-        """The number of inputs."""
-        return sum(map(_width, self.columns))
+        """The number of inputs. A token takes two, with its mask."""
+        return sum(map(_width, self.columns)) + 2 * self.max_length
+
+    @property
+    def packing(self) -> Packing | None:
+        """Where a row's tokens are, if it has text."""
+        return Packing.of_text(sum(map(_width, self.columns))) if self.text else None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that it reads."""
+        return [*(column.name for column in self.columns), *self.text]
 
     def for_file(self, sheet: Sheet, spec: DatasetSpec, *, inspect: bool) -> Self:
         """This layout for another file, whose numbers and dates may be written another way.
@@ -138,8 +149,8 @@ class Layout(Record):
                     )
         return faults
 
-    def rows(self, sheet: Sheet, targets: np.ndarray) -> TableRows:
-        """Encode every row of the sheet."""
+    def rows(self, sheet: Sheet, targets: np.ndarray, tokenizer: str | None = None) -> TableRows:
+        """Encode every row of the sheet. For text, `tokenizer` names the pretrained model."""
         quantities = [column for column in self.columns if isinstance(column, Quantity)]
         categories = [column for column in self.columns if isinstance(column, Category)]
         n_numbers = sum(map(_width, quantities))
@@ -156,9 +167,17 @@ class Layout(Record):
         # Arrow and NumPy release the GIL. Results come in order, so the error raised is the earliest.
         with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
             list(pool.map(encode, parts, accumulate(map(len, parts))))
-        return TableRows(
-            torch.from_numpy(numbers), torch.from_numpy(slots), torch.from_numpy(targets), int(starts[-1])
+        table = torch.from_numpy(numbers), torch.from_numpy(slots), torch.from_numpy(targets), int(starts[-1])
+        if not self.text:
+            return TableRows(*table)
+        columns = (sheet.column(name).cast(pa.string()).fill_null("").to_pylist() for name in self.text)
+        # The readers differ in whether they blank a cell such as NA.
+        cells = (
+            [cell.strip() for cell in row if not is_missing(cell[:64], self.missing)]
+            for row in zip(*columns, strict=True)
         )
+        tokens = hub.tokens(str(tokenizer), ["\n".join(row) for row in cells], self.max_length)
+        return TextRows(*table, torch.from_numpy(tokens))
 
     def _inputs(self, column: Quantity, sheet: Sheet) -> list[np.ndarray]:
         parser = self._parser(column)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from trainables.config.task import DatasetSpec
+from trainables.config.dataset import DatasetSpec
 from trainables.datasets.persons import person_numbers
 from trainables.datasets.tables.cells import NO_VALUE, distinct, is_text
 from trainables.datasets.tables.identifiers import (
@@ -68,8 +68,8 @@ def few_people_warning(sheet: Sheet, name: str, spec: DatasetSpec) -> list[str]:
 
 def owner_columns(sheet: Sheet, spec: DatasetSpec) -> list[str]:
     """The columns that say whose a row is, by their names and declarations alone."""
-    label = sheet.name(str(spec.label))
-    return [name for name in sheet.cells if name != label and _is_known_person(name, spec)]
+    others = [*map(sheet.name, (*spec.labels, *spec.text))]
+    return [name for name in sheet.cells if name not in others and _is_known_person(name, spec)]
 
 
 def owners(sheet: Sheet, name: str, markers: Iterable[str]) -> tuple[list[str], np.ndarray]:

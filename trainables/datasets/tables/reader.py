@@ -1,13 +1,15 @@
 """Read a table: labelled rows to train on, or new rows to predict."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from warnings import warn
 
 import numpy as np
 
-from trainables.config.task import DatasetSpec, Task
+from trainables import hub
+from trainables.config.dataset import TEXT_LENGTH, DatasetSpec
+from trainables.config.task import Task
 from trainables.datasets.classes import choose_classes
 from trainables.datasets.data import Reading
 from trainables.datasets.files import existing
@@ -17,18 +19,22 @@ from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.splits import COMMON_KEYS, Split, split, split_people
 from trainables.datasets.storage import Selection, source_of
 from trainables.datasets.tables import hashes, identifiers
-from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.delimited import read_delimited
 from trainables.datasets.tables.inference import Inferred, infer
+from trainables.datasets.tables.labelled import labelled, target_values
 from trainables.datasets.tables.layout import Category, Layout
 from trainables.datasets.tables.people import declared_people, find_people
 from trainables.datasets.tables.sheet import Sheet, is_parquet, read_frame, read_parquet
+from trainables.datasets.targets import other_targets
 from trainables.errors import UserError
 from trainables.rows import Rows
-from trainables.spelling import Vocabulary, fold
 
 FORMAT_KEYS = {"encoding", "delimiter", "decimal", "date_order", "header_line", "column_names"}
-KEYS = COMMON_KEYS | FORMAT_KEYS | {"label", "person", "ignore", "columns", "missing"}
+KEYS = (
+    COMMON_KEYS
+    | FORMAT_KEYS
+    | {"label", "person", "ignore", "columns", "missing", "text", "max_length", "target"}
+)
 
 
 def read_table(task: Task, path: Path) -> Reading:
@@ -70,9 +76,9 @@ def read_table(task: Task, path: Path) -> Reading:
     else:
         chosen = split(task, len(main), lambda: hashes.of_sheet(main), has_val=has_val, has_test=has_test)
 
-    label, ignored = main.name(spec.label), [main.name(name) for name in spec.ignore]
+    label, ignored, text = ([*map(main.name, names)] for names in (spec.labels, spec.ignore, spec.text))
     person = main.name(spec.person) if spec.person else None
-    names = [name for name in main.cells if name not in (label, person, *ignored)]
+    names = [name for name in main.cells if name not in (*label, person, *ignored, *text)]
     if clash := [name for name in map(main.name, spec.columns) if name not in names]:
         raise UserError(
             f"dataset.columns declares {clash[0]!r}, which is the label or the person, or is ignored. "
@@ -82,7 +88,7 @@ def read_table(task: Task, path: Path) -> Reading:
     validation = main.only(inspected) if inspected is not None else sheets.get("val", sheets.get("test"))
     assert validation is not None
     inferred = infer(validation, names, spec)
-    layout = inferred.layout
+    layout = inferred.layout.model_copy(update=text_keys(task, text))
     warnings += inferred.warnings
     repeats: list[str] = []
     # An ignored column may be missing from the held-out rows, and still repeat in the training rows.
@@ -98,11 +104,18 @@ def read_table(task: Task, path: Path) -> Reading:
     warnings += repeats
     caveat = identifiers.SHARED_BY_PEOPLE if person else identifiers.NOT_PER_PERSON
 
-    classes = choose_classes(labels, chosen, spec.classes, _label_sharing(spec, sheets, chosen, inferred))
+    sharing = _label_sharing(spec, sheets, chosen, inferred)
+    if task.kind == "classification":
+        classes = choose_classes(task, labels, chosen, spec.classes, sharing)
+    else:
+        values = {key: target_values(task, sheet, validation) for key, sheet in sheets.items()}
+        classes = other_targets(task, values, chosen, label, sharing)
     warnings += classes.warnings
 
     rows = {
-        key: layout.for_file(sheet, spec, inspect=key == "test").rows(sheet, classes.targets[key])
+        key: layout.for_file(sheet, spec, inspect=key == "test").rows(
+            sheet, classes.targets[key], task.pretrained
+        )
         for key, sheet in sheets.items()
     }
     sets = classes.sets(chosen, rows)
@@ -110,13 +123,23 @@ def read_table(task: Task, path: Path) -> Reading:
         *sets,
         classes=classes.names,
         preprocessing=layout.model_dump(mode="json"),
-        columns=_described(main, label, person, inferred),
+        columns=_described(main, label, person, text, inferred),
         warnings=tuple(warnings),
-        classes_found=not spec.classes,
+        classes_found=not spec.classes and task.kind == "classification",
+        scale=classes.scale,
+        packing=layout.packing,
         caveats=(*chosen.caveats, caveat) if repeats else chosen.caveats,
         split_rows=chosen.round_rows,
         people=_people_of_sets(sets, rows, people) if people else {},
     )
+
+
+def text_keys(task: Task, columns: Sequence[str]) -> dict[str, Any]:
+    """Those of a `Layout` with these columns of free text. No row has a say in them."""
+    if not columns:
+        return {}
+    length = min(task.dataset.max_length or TEXT_LENGTH, hub.most_tokens(str(task.pretrained)))
+    return {"text": tuple(columns), "max_length": length}
 
 
 def read_sheets(
@@ -127,14 +150,14 @@ def read_sheets(
     sheets, labels = {}, {}
     for key, file in files.items():
         if file:
-            sheet = _open(file, spec, [str(spec.label)], 2)
+            sheet = _open(file, spec, spec.labels, 2)
             if spec.person:
                 sheet = _identified(sheet, spec, warnings)
-            sheets[key], labels[key] = _labelled(sheet, spec, warnings)
+            sheets[key], labels[key] = labelled(sheet, spec, warnings)
     return sheets, labels
 
 
-def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
+def new_rows(layout: Layout, table: Any, options: Mapping[str, Any], tokenizer: str | None = None) -> Rows:
     """Encode unlabelled rows in the same way as a model's training rows.
 
     Args:
@@ -142,6 +165,7 @@ def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
         table: A file's path, a DataFrame, or anything that makes one, such as a list of dicts.
         options: How the table is written, in the keys of a sweep file's `dataset`: `encoding`, `delimiter`,
             `decimal`, `date_order`, `header_line` and `column_names`.
+        tokenizer: For a layout with text, the pretrained model's name or folder.
 
     Returns:
         The encoded rows. Their targets are all 0.
@@ -161,13 +185,14 @@ def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
     DatasetSpec.model_validate({"path": "", **options}).allow_only(FORMAT_KEYS, "new rows")
     spec = DatasetSpec.model_validate({"path": "", "missing": layout.missing, "columns": known, **options})
     if isinstance(table, str | Path):
-        names = [column.name for column in layout.columns]
-        sheet = _open(Path(table), spec, names, len(names))
+        sheet = _open(Path(table), spec, layout.names, len(layout.names))
         for warning in sheet.warnings:
             warn(warning, stacklevel=2)
     else:
         import pandas as pd
 
+        if len(layout.text) == len(layout.names) == 1 and _are_texts(table):
+            table = {layout.text[0]: list(table)}
         is_one_row = isinstance(table, pd.Series) or (
             isinstance(table, dict) and not any(map(pd.api.types.is_list_like, table.values()))
         )
@@ -175,10 +200,15 @@ def new_rows(layout: Layout, table: Any, options: Mapping[str, Any]) -> Rows:
     layout = layout.for_file(sheet, spec, inspect=True)
     for warning in layout.unread(sheet):
         warn(warning, stacklevel=2)
-    return layout.rows(sheet, np.zeros(len(sheet), dtype=np.int64))
+    return layout.rows(sheet, np.zeros(len(sheet), dtype=np.int64), tokenizer)
 
 
-def _open(path: Path, spec: DatasetSpec, known_names: list[str], min_columns: int) -> Sheet:
+def _are_texts(table: Any) -> bool:
+    is_column = isinstance(table, list | tuple) or getattr(table, "ndim", 0) == 1
+    return is_column and all(isinstance(each, str) for each in table)
+
+
+def _open(path: Path, spec: DatasetSpec, known_names: Sequence[str], min_columns: int) -> Sheet:
     path = existing(path)
     if path.is_dir():
         raise UserError(f"{path} is a folder, but a table is one CSV, TSV or Parquet file.")
@@ -187,7 +217,7 @@ def _open(path: Path, spec: DatasetSpec, known_names: list[str], min_columns: in
 
 def _identified(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> Sheet:
     """The rows that have a person. Any other could be anyone's, so it would weaken ε for them."""
-    if sheet.name(str(spec.person)) == sheet.name(str(spec.label)):
+    if sheet.name(str(spec.person)) in map(sheet.name, spec.labels):
         raise UserError(f"{spec.person!r} cannot be both dataset.person and dataset.label. Change one.")
     absent = declared_people(sheet, spec) == NOBODY
     if absent.all():
@@ -217,24 +247,6 @@ def _people_of_sets(
     return found
 
 
-def _labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[Sheet, Labels]:
-    """The rows that have a label."""
-    warnings += sheet.warnings
-    texts, codes = distinct(sheet.column(str(spec.label)))
-    markers, classes = set(map(fold, spec.missing)), Vocabulary(spec.classes or ())
-    absent = np.array([is_missing(text, markers) and classes.find(text) < 0 for text in texts], bool)[codes]
-    if absent.all():
-        raise UserError(f"{sheet.title} has no row with a value in the column {spec.label!r}.")
-    if absent.any():
-        warnings.append(
-            f"Rows with no label are left out: {absent.sum():,}, "
-            f"the first at {sheet.place(int(absent.argmax()))}. "
-            "If a word such as NA is a real label, list it in dataset.classes."
-        )
-        sheet, codes = sheet.only(~absent), codes[~absent]
-    return sheet, Labels(texts, codes, sheet.place)
-
-
 def _label_sharing(
     spec: DatasetSpec, sheets: Mapping[str, Sheet], chosen: Split, inferred: Inferred
 ) -> Sharing | None:
@@ -246,10 +258,11 @@ def _label_sharing(
 
 
 def _described(
-    sheet: Sheet, label: str, person: str | None, inferred: Inferred
+    sheet: Sheet, label: list[str], person: str | None, text: list[str], inferred: Inferred
 ) -> tuple[dict[str, str], ...]:
-    details = {column.name: column.detail() for column in inferred.layout.columns} | {label: "to predict"}
-    types = inferred.types | {label: "label"}
+    details = {column.name: column.detail() for column in inferred.layout.columns}
+    details |= dict.fromkeys(label, "to predict") | dict.fromkeys(text, "tokens, for the pretrained model")
+    types = inferred.types | dict.fromkeys(label, "label") | dict.fromkeys(text, "text")
     if person:
         types[person], details[person] = "person", "the unit of privacy"
     return tuple(

@@ -21,6 +21,7 @@ from tuner.runners.tune.controller import MOST_DEATHS
 from tuner.search import allocation, budgeted
 from tuner.search.coordinates import drift_per_lr
 from tuner.search.noisy_scores import Score, score_of
+from tuner.search.priors import pretrained_drift
 from tuner.storage import owner_only
 from tuner.storage.book import Book
 from tuner.storage.history import Trial
@@ -47,7 +48,9 @@ class FitController:
         self.manifest, self.history, self.workers = manifest, book.history, 1
         self._shapes, self._purse, self._book, self._folder = shapes, purse, book, folder
         self._sweep, self._n = manifest.sweep, manifest.facts.n
-        self._default = budgeted.default_config(manifest.space, self._n, purse.outline.kind == "table")
+        self._default = budgeted.default_config(
+            manifest.space, self._n, purse.outline.kind == "table", pretrained_drift(self._sweep)
+        )
         self.running: dict[int, Trial] = {}
         self.fatal: str | None = None
         self._deaths: Counter[int] = Counter()
@@ -191,9 +194,12 @@ class FitController:
 
     def _score(self, trial: Trial) -> Score:
         release, n = self._book.releases[self._scoring(trial)], self._n
-        if held_out := release.mechanism.get("held_out"):
-            return score_of(self._sweep.metric, release.answer, held_out["noise"], n, held_out["share"] * n)
-        return score_of(self._sweep.metric, release.answer, release.mechanism["noise"], n, n)
+        counted = release.mechanism.get("held_out") or {"noise": release.mechanism.get("noise"), "share": 1}
+        metric, std = self._sweep.metric, self._shapes.made_up.problem.scale[1]
+        score = score_of(metric, release.answer, counted["noise"], n, counted["share"] * n)
+        return (
+            Score(*(float(f"{figure * std:.4g}") for figure in score)) if METRICS[metric].in_units else score
+        )
 
     def _tried(self, trial: Trial) -> budgeted.Tried:
         score = self._score(trial)
@@ -203,7 +209,8 @@ class FitController:
     def _held_out(self) -> float:
         """A small model of a table hardly fits its own rows better than others, so all its rows train."""
         model = self._sweep.model
-        is_small = self._purse.outline.kind == "table" and model and model.name in ("tabular", "linear")
+        is_table = self._purse.outline.kind == "table" and not self._sweep.dataset.text
+        is_small = is_table and model and model.name in ("tabular", "linear")
         return 0.0 if is_small else allocation.held_out_share(self._n)
 
     def _plan(self, params: Params) -> Plan:

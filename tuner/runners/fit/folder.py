@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from search_spaces.sweep_file import SweepFile
+from trainables.config.references import pretrained_title
 from trainables.errors import UserError
 from tuner.results.records import Records
 from tuner.storage import ledger, manifest, owner_only
@@ -35,6 +36,12 @@ def is_done(folder: Path, sweep: SweepFile, fingerprints: list[str | None]) -> b
     if not records.budgeted:
         raise UserError(f"{folder} holds a sweep that is not a fit. Choose another --out.")
     if not records.history.releases:
+        spent = [folder / MODEL, *(folder / owner_only.FOLDER).glob("*")]
+        if left := [path for path in spent if path.exists() and path.name != _FINGERPRINTS]:
+            raise UserError(
+                f"{folder} has {left[0].name} from a fit, but its {ledger.FILE} shows nothing spent. Restore "
+                f"that file. {_COSTS_AGAIN}"
+            )
         return False
     changed, stored = _changes(folder, records.manifest.sweep, sweep, fingerprints), _stored(folder)
     if records.history.stopped == "finished":
@@ -65,7 +72,9 @@ def begin(folder: Path, blank: Manifest, fingerprints: list[str | None], began: 
         blank.write(folder)
         (folder / ledger.FILE).unlink(missing_ok=True)
         shutil.rmtree(folder / owner_only.FOLDER, ignore_errors=True)
-    elif {"dataset", "the data"} & set(_changes(folder, known.manifest.sweep, blank.sweep, fingerprints)):
+    elif {"dataset", "the data", "task", "features", "pretrained"} & set(
+        _changes(folder, known.manifest.sweep, blank.sweep, fingerprints)
+    ):
         writer = ledger.Writer(folder, known.reader.offset, lambda: began)
         writer.append({"event": "void"})
         writer.close()
@@ -95,5 +104,6 @@ def _identity(sweep: SweepFile) -> dict[str, Any]:
     written = sweep.relocated(lambda path: Path(path.name)).written()
     written["dataset"] = {key: value for key, value in written["dataset"].items() if key not in _SPLIT_KEYS}
     return {key: value for key, value in written.items() if key not in _FREE_KEYS} | {
-        "person": sweep.dataset.person
+        "person": sweep.dataset.person,
+        "pretrained": sweep.pretrained and pretrained_title(sweep.pretrained),
     }

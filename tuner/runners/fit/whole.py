@@ -15,8 +15,8 @@ from search_spaces.space import Space
 from search_spaces.sweep_file import FORMAT, SweepFile
 from trainables import user_code
 from trainables.accounting.gaussian_filter import limits
+from trainables.config.model import ModelSpec
 from trainables.config.recipe import Recipe
-from trainables.config.task import ModelSpec
 from trainables.errors import UserError
 from trainables.models.build import model_title, source_fingerprint
 from trainables.models.stand_in import new_model
@@ -48,6 +48,12 @@ from tuner.storage.book import Book
 from tuner.storage.folder import CHECKPOINTS, DASHBOARD, MODEL, locked
 from tuner.storage.manifest import Facts, Manifest
 
+# It is given for every factory, since whether one draws could hang on one row.
+_FACTORY = (
+    "ε is for the rows that the dataset's factory returns. If it shuffles, splits or draws random numbers to "
+    "make them, one row of its source may change the others, and has less protection."
+)
+
 
 def run_fit(
     sweep: SweepFile, document: Document, folder: Path, options: ClusterOptions, progress: Progress
@@ -55,8 +61,10 @@ def run_fit(
     began, delivered = time.time(), sweep.relocated(options.delivery())
     with progress.waiting("Opening the data"):
         rows = Locked(delivered)
-        if delivered.model and delivered.model.factory:
-            user_code.find(delivered.model.factory)  # a fault here should cost nothing
+        for function in filter(
+            None, ((delivered.model or ModelSpec()).factory, delivered.loss, delivered.scorer)
+        ):
+            user_code.find(function)  # a fault here should cost nothing
         if delivered.sampler:
             sampler_for(delivered.sampler, 0)
     sweep, fingerprints = _completed(sweep, rows.outline), [rows.fingerprint, source_fingerprint(delivered)]
@@ -103,13 +111,13 @@ def run_fit(
 def _completed(sweep: SweepFile, outline: Outline) -> SweepFile:
     """With the model named, where the default of a fit is not that of a sweep."""
     model = sweep.model or ModelSpec()
-    if outline.kind == "table" and not model.name and not model.factory:
+    if outline.kind == "table" and not (model.name or model.factory or model.hf):
         sweep = sweep.model_copy(update={"model": model.model_copy(update={"name": "tabular"})})
     return sweep.model_copy(update={"format": FORMAT})
 
 
 def _caveats(sweep: SweepFile, outline: Outline) -> list[str]:
-    caveats = list(outline.details.get("caveats", ()))
+    caveats = [_FACTORY] if sweep.dataset.factory else []
     if not sweep.dataset.person and (names := outline.details.get("named_like_people")):
         caveats.append(
             f"ε is per row, not per person. If someone can have several rows, fit with --person {names[0]!r} "
@@ -151,6 +159,7 @@ def _surveyed(
     for note in (
         *purse.outline.notes,
         *findings.notes,
+        *dict.fromkeys(shapes.warnings),
         *facts.caveats,
         *delta_warnings(sweep.delta, facts.n),
     ):
@@ -220,13 +229,15 @@ def _save(records: Records, shapes: Shapes) -> None:
         here = (
             recipe.model
             and shapes.sweep.model
-            and recipe.model.model_copy(update={"factory": shapes.sweep.model.factory})
+            and shapes.sweep.model.model_copy(update={"args": recipe.model.args})
         )
         model = new_model(recipe.model_copy(update={"model": here or recipe.model}), shapes.made_up)
         model.load_state_dict(safetensors.torch.load(weights))
         privacy = fit_statement.statement(records.manifest, records.history)
         text = fit_statement.statement_text(privacy)
-        write_model(folder / MODEL, model, recipe.task(), shapes.made_up, figures_of(records), privacy, text)
+        write_model(
+            folder / MODEL, model, recipe.only_task(), shapes.made_up, figures_of(records), privacy, text
+        )
     (folder / owner_only.FOLDER / WEIGHTS).unlink(missing_ok=True)
 
 

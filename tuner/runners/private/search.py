@@ -11,7 +11,7 @@ import torch
 
 from trainables.accounting.accountant import accountant
 from trainables.accounting.search_budget import Budget
-from trainables.config.task import Move
+from trainables.config.references import Move
 from trainables.datasets import Data
 from trainables.errors import UserError
 from trainables.models.build import build_model
@@ -111,7 +111,7 @@ def _release(
     with torch.random.fork_rng(devices=[]):
         model = build_model(recipe.relocated(delivery), data)
     model.load_state_dict(safetensors.torch.load(best.weights))
-    write_model(folder / MODEL, model, recipe.task(), data, metrics, privacy, statement_text(privacy))
+    write_model(folder / MODEL, model, recipe.only_task(), data, metrics, privacy, statement_text(privacy))
     row = {
         "epoch": sweep.epochs,
         "plan": asdict(plan),

@@ -3,7 +3,7 @@
 from typing import Any
 
 from search_spaces.sweep_file import SweepFile
-from trainables.config.task import ColumnSpec, DatasetSpec
+from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.datasets import Data
 from trainables.datasets.overlap import find_overlap
 from trainables.datasets.tables.sheet import name_key
@@ -22,6 +22,8 @@ def check_validation(sweep: SweepFile, data: Data) -> None:
     if shared := overlap.partial.get("test" if sweep.validation == "test" else "validation"):
         raise UserError(f"{shared} A private search needs each row to train or to be scored, and never both.")
     undeclared = _undeclared(sweep, data) + (["dataset.classes"] if data.classes_found else [])
+    if sweep.class_weights == "balanced":
+        undeclared.append("class_weights, as a weight for each class")
     if undeclared:
         raise UserError(
             f"The encoding of {spec.title} is taken from its validation rows and saved with the model, so "
@@ -38,14 +40,14 @@ def _undeclared(sweep: SweepFile, data: Data) -> list[str]:
         return []
     if data.preprocessing["kind"] == "table":
         return _undeclared_in_table(spec, data.summary["columns"])
-    keys = [] if sweep.features else ["mean", "std"]
+    keys = [] if sweep.wants_pixels else ["mean", "std"]
     if spec.path.is_dir():
         keys += ["image_size", "channels"]
     return [f"dataset.{key}" for key in keys if getattr(spec, key) is None]
 
 
 def _undeclared_in_table(spec: DatasetSpec, columns: list[dict[str, Any]]) -> list[str]:
-    used = [column for column in columns if column["type"] not in ("label", "person", "ignored")]
+    used = [column for column in columns if column["type"] not in ("label", "person", "ignored", "text")]
     exact = {column["name"] for column in columns}
     loose = {name_key(name): name for name in exact}
     declared = {

@@ -50,7 +50,7 @@ class Attempts:
             return False
         if halt := result.get("halt"):
             raise UserError(f"{halt}\nEvery finished epoch is saved, and the same command resumes the sweep.")
-        if notice := result.get("notice"):
+        for notice in result.get("notices", ()):
             self._progress.warn(notice, once=notice)
         if reason := result.get("unsaved"):
             cause = f"A worker cannot write to {self._checkpoints.location} ({reason})"
