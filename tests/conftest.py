@@ -3,6 +3,7 @@ import random
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -98,6 +99,14 @@ def fits(tmp_path_factory):
     from tests.fits import make_fits
 
     return make_fits(tmp_path_factory.mktemp("fits"))
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """The folder of a tiny `bert`, `gpt2`, `vit` or `resnet`."""
+    from tests.pretrained import write_model
+
+    return cache(lambda kind: write_model(tmp_path_factory.mktemp(kind), kind))
 
 
 @pytest.fixture(scope="module")

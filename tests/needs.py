@@ -18,15 +18,18 @@ def _can_unshare():
     return shutil.which("unshare") and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def _has_resnet18():
+def _pretrained(name):
     """From Hugging Face's cache, or else downloaded into it."""
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
-    weights = ("timm/resnet18.a1_in1k", "model.safetensors")
-    try:
-        return try_to_load_from_cache(*weights) or hf_hub_download(*weights)
-    except Exception:  # The error for no network depends on the version's HTTP client.
-        return None
+    def is_here():
+        from trainables import UserError, hub
+
+        try:
+            return hub.folder_of(name)
+        except UserError:
+            return None
+
+    return is_here, "its weights: run once with a network that reaches Hugging Face"
 
 
 # Each name has a check that it is here, and the way to get it.
@@ -41,7 +44,9 @@ NEEDS = {
         lambda: shutil.which("ip") or shutil.which("ip", path="/usr/sbin:/sbin"),
         "`apt install iproute2`",
     ),
-    "resnet18": (_has_resnet18, "its weights: run once with a network that reaches Hugging Face"),
+    "distilgpt2": _pretrained("distilbert/distilgpt2"),
+    "minilm": _pretrained("sentence-transformers/all-MiniLM-L6-v2"),
+    "resnet18": _pretrained("timm/resnet18.a1_in1k"),
     "strace": (lambda: shutil.which("strace"), "`apt install strace`"),
     "unshare": (_can_unshare, "`apt install util-linux`, on a Linux that lets you make namespaces"),
 }

@@ -85,7 +85,7 @@ class RunConfig(Record):
         weight_decay: Each step shrinks the weights by lr times this, as AdamW does.
         lr_schedule: `constant`; or `linear` or `cosine`, which fall from `lr` to 0 after the warm-up.
         warmup: The share of the schedule over which the learning rate first rises from 0.
-        lr_epochs: The schedule's length, by default `epochs`. With it, a short run is the start of a long one.
+        lr_epochs: The schedule's length, by default `epochs`. With it, a short run starts as a long one does.
 
     Raises:
         pydantic.ValidationError: A value is out of range, or two settings contradict each other.

@@ -169,7 +169,9 @@ class Gradients:
             if number:  # to compare all of a large model would take longer than a group of short rows does
                 (snapshot.check_row if plan.cuts else snapshot.check)()
             if plan.fast:
-                loss += fast.add_clipped(objective, *batch, factor, total, bfloat16=bfloat16)
+                loss += fast.add_clipped(
+                    objective, *batch, factor, total, snapshot.check_row, bfloat16=bfloat16
+                )
             else:
                 loss += reference.add_clipped(objective, *batch, factor, total, snapshot.check_row)
         return total, loss

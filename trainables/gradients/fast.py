@@ -1,6 +1,7 @@
 """The clipped sum of a microbatch from one forward and one backward pass."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -55,10 +56,14 @@ def add_clipped(
     targets: Tensor,
     factor: Factor,
     total: Tensor,
+    before_pass: Callable[[], None] = lambda: None,
     *,
     bfloat16: bool = False,
 ) -> Tensor:
-    """Add Σ factor(‖g‖)·g over these rows to `total`, and return their summed loss."""
+    """Add Σ factor(‖g‖)·g over these rows to `total`, and return their summed loss.
+
+    Rows that take different branches need further passes. `before_pass` must undo what the last one left.
+    """
     version = inputs._version
     try:
         per_row = row_gradients(objective, inputs, targets, bfloat16=bfloat16)
@@ -67,11 +72,13 @@ def add_clipped(
         taken = branches.taken
     if inputs._version != version:
         raise RuntimeError("it writes to its input and then branches on a row's values")
-    first, second = (
-        add_clipped(objective, inputs[rows], targets[rows], factor, total, bfloat16=bfloat16)
-        for rows in (taken, ~taken)
-    )
-    return first + second
+    loss = total.new_zeros(())
+    for rows in (taken, ~taken):
+        before_pass()
+        loss += add_clipped(
+            objective, inputs[rows], targets[rows], factor, total, before_pass, bfloat16=bfloat16
+        )
+    return loss
 
 
 def row_gradients(

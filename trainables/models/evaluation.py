@@ -67,6 +67,8 @@ def held_out_outputs(
             try:
                 return torch.vmap(kept, randomness="different")(x[:, None].clone(), y[:, None])[:, 0]
             except Exception:  # it does something that vmap cannot follow
+                pass
+            finally:
                 snapshot.check()
             return torch.cat([watched(*row) for row in zip(x.split(1), y.split(1), strict=True)])
 

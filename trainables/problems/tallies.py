@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from numpy import ndarray
     from torch import Tensor
 
-MOST_LOSS = 10.0  # a row's loss counts as at most this,
+MOST_LOSS = 5.0  # a row's loss counts as at most this,
 MOST_ERROR = 4.0  # and its error as at most this many standard deviations of the target
 _FINE = 100.0
 # AUC is read from how each class's rows fall between these log odds.
@@ -83,6 +83,10 @@ def _average_precision(counts: ndarray) -> float:
     return float(((own * found / (found + passed).clip(1e-9)).sum(axis=1) / own.sum(axis=1).clip(1)).mean())
 
 
+def _loss_and_rest(rows: Predictions) -> Tensor:
+    return _sum_and_rest(rows.losses / MOST_LOSS)
+
+
 def _squares(rows: Predictions) -> Tensor:
     """The squared errors and the squared targets. Each row adds at most 1/√2 to each sum."""
     squares = (rows.errors.square(), rows.targets.double().square())
@@ -120,7 +124,7 @@ BALANCED_ACCURACY = Tally(
 )
 AUC = Tally(_log_odds, _area, lambda shares: 0.5)
 LOSS = Tally(
-    lambda rows: _sum_and_rest(rows.losses / MOST_LOSS),
+    _loss_and_rest,
     lambda counts: MOST_LOSS * _share(*counts),
     lambda shares: -sum(share * math.log(share) for share in shares if share) if shares else None,
 )

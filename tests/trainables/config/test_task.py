@@ -68,7 +68,7 @@ def test_validation_is_a_fraction_a_count_or_the_test_rows(written, meant):
         ({"validation": True}, "neither a fraction"),
         ({"model": "net.py"}, "file.py:function"),
         ({"features": "timm"}, "need a backbone"),
-        ({"metric": "f1"}, "Choose from"),
+        ({"metric": "hinge"}, "Choose from"),
     ],
 )
 def test_mistakes_are_explained(fields, message):

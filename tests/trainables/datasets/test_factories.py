@@ -112,7 +112,7 @@ def test_a_generator_that_is_seeded_from_a_global_one_is_accepted(factory):
         ("X, Y[:5]", "100 inputs but 5 targets"),
         ("X / X, Y", r"inputs\[0\] holds NaN"),
         ("{'train': (X, Y), 'val': (X[:, :1], Y)}", "differ in shape"),
-        ("[(x, 'cat') for x in X]", "a tensor and a class number"),
+        ("[(x, x) for x in X]", "must have one label"),
     ],
 )
 def test_mistakes_in_a_dataset_factory(factory, body, message):

@@ -53,6 +53,8 @@ def _matches_loop(model, inputs, targets, *, loss=None, tolerance=2e-5, **speed)
     assert summed.item() == pytest.approx(expected_loss, rel=tolerance, abs=tolerance)
     finite = expected_norms.isfinite()
     found = torch.cat(norms).double().cpu()
+    if len(norms) > 1 and finite.all():  # rows that take different branches come in another order
+        found, expected_norms = found.sort().values, expected_norms.sort().values
     torch.testing.assert_close(found[finite], expected_norms[finite], rtol=tolerance, atol=tolerance / 10)
     return gradients.plan
 

@@ -258,9 +258,7 @@ FAST = {
 
 LOOPED = {
     "flat": {
-        "branch on the data": lambda: Net(
-            lambda m, x: m.a(x) if x.sum() > 0 else m.b(x), a=dense(), b=dense()
-        ),
+        "a number from the data": lambda: Net(lambda m, x: m.a(x) * x.sum(1).item(), a=dense()),
         "masked selection": lambda: Net(
             lambda m, x: torch.stack([m.a(r) * r[r > 0].sum() for r in x]), a=dense()
         ),
@@ -297,6 +295,18 @@ def test_fast_path_is_right(rows, build, matches_loop):
 def test_the_rest_falls_back_and_says_so(rows, build, matches_loop, caplog):
     assert not matches_loop(build(), rows(), labels()).fast
     assert "slower loop" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "question",
+    [lambda x: x.sum() > 0, lambda x: (x[0, 0] > 0).item(), lambda x: True in (x[:, :2] > 0)],
+    ids=["truth", "item", "contains"],
+)
+def test_each_row_takes_its_own_branch_on_the_fast_path(question, matches_loop):
+    def forward(m, x):
+        return (m.a(x) if x[0, 1] > 0 else m.a(-x)) if question(x) else m.b(x)
+
+    assert matches_loop(Net(forward, a=dense(), b=dense()), ROWS["flat"](), labels()).fast
 
 
 @pytest.mark.parametrize("mode", ["sum", "mean", "max"])
@@ -365,7 +375,10 @@ def remember_for_evaluation(m, x):
 
 REFUSED = {
     "batch norm": (lambda: nn.BatchNorm1d(N), "fix_batchnorm: true"),
-    "frozen batch norm": (lambda: nn.BatchNorm1d(N).requires_grad_(False).eval(), "replace_batchnorm"),
+    "batch norm with no statistics": (
+        lambda: nn.BatchNorm1d(N, track_running_stats=False).eval(),
+        "replace_batchnorm",
+    ),
     "running statistics": (
         lambda: nn.InstanceNorm1d(N, track_running_stats=True),
         "track_running_stats=False",

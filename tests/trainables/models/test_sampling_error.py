@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from trainables.problems.metrics import METRICS
+from trainables.problems.metrics import METRICS, metrics_of
 from trainables.problems.predictions import Predictions
 
 
@@ -12,7 +12,7 @@ def sample(generator, rows=400):
     return Predictions(logits, targets)
 
 
-@pytest.mark.parametrize("name", METRICS)
+@pytest.mark.parametrize("name", metrics_of("classification"))
 def test_the_standard_error_is_the_spread_over_new_samples(name):
     metric, generator = METRICS[name], torch.Generator().manual_seed(0)
     samples = [sample(generator) for _ in range(300)]

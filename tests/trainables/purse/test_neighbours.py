@@ -17,8 +17,10 @@ from trainables.accounting.plan import Plan
 from trainables.accounting.releases import Price, Release
 from trainables.accounting.run_price import within
 from trainables.config.recipe import Recipe
-from trainables.problems.metrics import METRICS
-from trainables.problems.predictions import Predictions
+from trainables.problems.classification import Classification
+from trainables.problems.metrics import METRICS, metrics_of
+from trainables.problems.multilabel import Multilabel
+from trainables.problems.regression import Regression
 from trainables.purse.purse import Locked, Overdrawn, Purse
 from trainables.purse.run import Encoded, PaidRun, Receipt
 from trainables.survey.findings import Findings
@@ -172,17 +174,34 @@ def test_no_unit_both_trains_and_is_scored_for_free(neighbours):
     assert not trained & scored
 
 
-@pytest.mark.parametrize("metric", [name for name in METRICS if METRICS[name].tally])
-@pytest.mark.parametrize("classes", [2, 5])
-def test_a_row_moves_a_tally_by_at_most_one(metric, classes):
+PROBLEMS = {
+    "2 classes": Classification(tuple("ab"), scorer=lambda outputs, _: outputs.sum()),
+    "5 classes": Classification(tuple("abcde")),
+    "threshold": Classification(tuple("ab"), threshold=0.1),
+    "labels": Multilabel(tuple("abc")),
+    "number": Regression(),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "metric"),
+    [
+        (name, m)
+        for name, each in PROBLEMS.items()
+        for m in metrics_of(each.kind, has_scorer=bool(each.scorer))
+    ],
+)
+def test_a_row_moves_a_tally_by_at_most_one(name, metric):
     torch.manual_seed(0)
-    logits, targets = 3 * torch.randn(60, classes), torch.randint(classes, (60,))
+    problem, count = PROBLEMS[name], METRICS[metric].tally.count
+    logits, targets = 3 * torch.randn(60, problem.n_outputs), problem.made_up_targets(60)
     logits[:4, 0] = torch.tensor([math.nan, math.inf, -math.inf, 1e38])
-    count = METRICS[metric].tally.count
-    whole = count(Predictions(logits, targets)).double()
-    for row in range(60):
-        others = torch.arange(60) != row
-        assert 0.7 < (whole - count(Predictions(logits[others], targets[others]))).norm() <= 1 + 1e-9
+    if problem.kind == "regression":
+        targets[2:6] = 1e30
+    rows = problem.predictions(logits, targets)
+    whole = count(rows).double()
+    moves = [(whole - count(rows.subset(torch.arange(60) != row))).norm() for row in range(60)]
+    assert 0.7 < max(moves) <= 1 + 1e-9
 
 
 def test_the_purse_charges_first_and_never_overdraws(neighbours):

@@ -60,9 +60,11 @@ def test_a_held_out_row_may_not_be_kept(start):
     with pytest.raises(UserError, match="`row`"):
         run.epoch()
     assert_refuses_to_save(run.trainer)
+    model = Keeper(lambda m, x: not m.training)
     with pytest.raises(UserError, match="`row`"):
-        noisy_scores(run.model, data, "accuracy", 1.0)
+        noisy_scores(model, data, "accuracy", 1.0)
     assert not run.model.row.any()
+    assert not model.row.any()
 
 
 def test_a_run_refuses_a_change_between_its_epochs_and_saving(start):

@@ -26,7 +26,9 @@ def folder(finished, tmp_path):
 
 
 def same(a, b):
-    pd.testing.assert_frame_equal(a.drop(columns="seconds"), b.drop(columns="seconds"))
+    pd.testing.assert_frame_equal(
+        a.drop(columns=["seconds", "rows_per_second"]), b.drop(columns=["seconds", "rows_per_second"])
+    )
 
 
 def test_rows_hold_what_applies(finished):

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from trainables.datasets.files import check_size
+from trainables.datasets.tables.text import as_utf8
 from trainables.errors import UserError, did_you_mean
 from trainables.spelling import fold, listed, tidy
 
@@ -130,7 +131,9 @@ def check_names(title: str, names: Sequence[str]) -> None:
 
 def is_parquet(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(4) == b"PAR1" or path.suffix.lower() == ".parquet"
+        # The footer's length has a NUL byte, which no row of text can put there.
+        start, _, end = file.read(4), file.seek(max(path.stat().st_size - 8, 0)), file.read()
+    return (start == end[4:] == b"PAR1" and b"\0" in end) or path.suffix.lower() == ".parquet"
 
 
 def read_parquet(path: Path) -> Sheet:
@@ -144,7 +147,19 @@ def read_parquet(path: Path) -> Sheet:
             table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise UserError(f"{path.name} is not a readable Parquet file: {error} Save it again.") from None
-    return _from_arrow(path.name, table.column_names, table.columns)
+    return _from_arrow(path.name, table.column_names, list(map(_decoded, table.columns)))
+
+
+def _decoded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Arrow does not check that a file's text is UTF-8. A cell that is not is read as Windows-1252."""
+    try:
+        cells.validate(full=True)
+    except pa.ArrowInvalid:
+        kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
+        if "string" in str(kind) and not pa.types.is_nested(kind):
+            raw = cells.cast(kind).cast(pa.large_binary()).to_pylist()
+            return pa.chunked_array([[cell and as_utf8(cell) for cell in raw]], pa.binary()).cast(pa.string())
+    return cells
 
 
 def read_frame(frame: Any) -> Sheet:

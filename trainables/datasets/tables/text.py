@@ -72,10 +72,10 @@ def read_lines(path: Path, encoding: str | None) -> list[bytes]:
             line.rstrip(b"\r\n").decode(encoding, "replace").encode(errors="replace") + b"\n"
             for line in lines
         ]
-    return lines if _is_utf8(content) else list(map(_as_utf8, lines))
+    return lines if _is_utf8(content) else list(map(as_utf8, lines))
 
 
-def _as_utf8(line: bytes) -> bytes:
+def as_utf8(line: bytes) -> bytes:
     try:
         return line.decode().encode()
     except UnicodeDecodeError:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from search_spaces.sweep_file import SweepFile
+from trainables.config.dataset import PIECES
 from trainables.config.references import pretrained_title
 from trainables.errors import UserError
 from tuner.results.records import Records
@@ -103,6 +104,7 @@ def _identity(sweep: SweepFile) -> dict[str, Any]:
     """Files may move, since their fingerprints stand for them."""
     written = sweep.relocated(lambda path: Path(path.name)).written()
     written["dataset"] = {key: value for key, value in written["dataset"].items() if key not in _SPLIT_KEYS}
+    written["dataset"].setdefault("pieces", PIECES)  # a fit has hats whatever its model
     return {key: value for key, value in written.items() if key not in _FREE_KEYS} | {
         "person": sweep.dataset.person,
         "pretrained": sweep.pretrained and pretrained_title(sweep.pretrained),

@@ -280,7 +280,7 @@ def test_a_dataset_with_random_augmentation_can_be_tuned(fit, code, tmp_path):
     ("fault", "keys", "message"),
     [
         ("raises", {}, r"About \d+ rows cannot be used: they raise an error"),
-        ("ragged", {}, "Pad or resize"),
+        ("ragged", {}, "set dataset.max_length"),
         ("own generator", {}, "not through the global generators"),
         ("own generator", {"features": "scattering"}, "not through the global generators"),
         ("augmented", {"features": "scattering"}, "differ each time"),

@@ -62,7 +62,8 @@ def test_bad_trials_are_marked_and_the_sweep_goes_on(sweep, tmp_path, sweep_with
     # Reused actors, and one restored from its checkpoint, give the numbers of fresh runs in this process.
     fresh = sweep_without_ray(sweep, tmp_path / "fresh").results.query("`model.fault` != 'raises'")
     pd.testing.assert_frame_equal(
-        found.results.drop(columns="seconds"), fresh.drop(columns="seconds").reset_index(drop=True)
+        found.results.drop(columns=["seconds", "rows_per_second"]),
+        fresh.drop(columns=["seconds", "rows_per_second"]).reset_index(drop=True),
     )
 
 
