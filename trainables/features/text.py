@@ -7,12 +7,15 @@ from trainables import hub, padding
 from trainables.packing import MASK, Packing
 
 # An embedding's length. Near 1 the bias would take most of a row's clipped gradient.
-LENGTH = 8.0
+LENGTH = 10.0
 _TOKENS_AT_ONCE = 2**11
 
 
 class TextEncoder(nn.Module):
-    """Maps packed rows to their other inputs, followed by the mean of their tokens' last hidden states."""
+    """Maps packed rows to their other inputs, followed by their tokens' mean state in two layers.
+
+    The last layer has a text's topic. The middle one has more of its wording, which many labels turn on.
+    """
 
     def __init__(self, name: str, packing: Packing) -> None:
         super().__init__()
@@ -32,7 +35,8 @@ class TextEncoder(nn.Module):
     def _embedded(self, packed: Tensor) -> Tensor:
         parts = list(zip(self._packing.parts, self._packing.unpack(packed), strict=True))
         tokens = {part.name: value for part, value in parts if part.along}
-        states = self.network(**tokens).last_hidden_state
-        total = (states * tokens[MASK][..., None]).sum(dim=1)
+        layers = self.network(**tokens, output_hidden_states=True).hidden_states
+        sums = ((states * tokens[MASK][..., None]).sum(dim=1) for states in (layers[-1], layers[len(layers) // 2]))
+        halves = [LENGTH / 2**0.5 * nn.functional.normalize(total, dim=1) for total in sums]
         others = [value.reshape(len(value), part.size).float() for part, value in parts if not part.along]
-        return torch.cat([*others, LENGTH * nn.functional.normalize(total, dim=1)], dim=1)
+        return torch.cat([*others, *halves], dim=1)

@@ -45,7 +45,9 @@ def chosen_model(task: Task, data: Data, args: Mapping[str, Any] | None = None) 
     if not (spec.name or spec.factory or spec.hf):
         is_image = len(data.input_shape) == 3 and min(data.input_shape[1:]) >= SMALLEST_CNN_IMAGE
         name = "cnn" if is_image and not task.features else "linear"
-        spec = spec.model_copy(update={"name": name if task.dataset.pieces is None else "tabular"})
+        is_text_alone = task.dataset.text and not data.preprocessing.get("columns")
+        is_table = task.dataset.pieces is not None and not is_text_alone
+        spec = spec.model_copy(update={"name": "tabular" if is_table else name})
     return spec.model_copy(update={"args": {**spec.args, **(args or {})}})
 
 

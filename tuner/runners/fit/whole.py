@@ -111,7 +111,7 @@ def run_fit(
 def _completed(sweep: SweepFile, outline: Outline) -> SweepFile:
     """With the model named, where the default of a fit is not that of a sweep."""
     model = sweep.model or ModelSpec()
-    if outline.kind == "table" and not (model.name or model.factory or model.hf):
+    if outline.kind == "table" and outline.columns and not (model.name or model.factory or model.hf):
         sweep = sweep.model_copy(update={"model": model.model_copy(update={"name": "tabular"})})
     return sweep.model_copy(update={"format": FORMAT})
 
