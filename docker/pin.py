@@ -15,7 +15,10 @@ FILES = {"torch.txt": r"torch|torchvision", "cuda.txt": r"nvidia-.*|cuda-.*|trit
 
 def wanted() -> list[Requirement]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    return list(map(Requirement, project["project"]["dependencies"] + project["build-system"]["requires"]))
+    extras = [each for name in ("timm", "text") for each in project["project"]["optional-dependencies"][name]]
+    return list(
+        map(Requirement, project["project"]["dependencies"] + extras + project["build-system"]["requires"])
+    )
 
 
 def needs(requirement: Requirement) -> list[Requirement]:

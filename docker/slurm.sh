@@ -28,7 +28,9 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 port=$((20000 + SLURM_JOB_ID % 5000 * 2))
 if [ ${#nodes[@]} -gt 1 ]; then
-    host=0.0.0.0 address=${nodes[0]}:$port
+    # A node's name in Slurm need not be one that the network knows.
+    head=$(scontrol show node "${nodes[0]}" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
+    host=0.0.0.0 address=${head:-${nodes[0]}}:$port
 else
     host=127.0.0.1 address=127.0.0.1:$port
 fi
@@ -45,10 +47,15 @@ end_nodes() {
     trap '' TERM USR1
     [ ${#steps[@]} -eq 0 ] || kill -TERM "${steps[@]}" 2>/dev/null || true
     wait
+    rm -rf "$scratch"
 }
 trap 'stop time-limit' USR1
 trap 'stop slurm' TERM
 trap end_nodes EXIT
+
+# On each node: run the command, pass SIGTERM on to it, and then remove Ray's folder there.
+# shellcheck disable=SC2016 # the node's shell expands these
+tidily='"$@" & trap "kill $!" TERM; while kill -0 $! 2>/dev/null; do wait; done; rm -rf "$0/ray"; rmdir "$0" 2>/dev/null'
 
 # start_nodes COUNT SRUN_OPTION NODE_OPTION...
 start_nodes() {
@@ -56,7 +63,7 @@ start_nodes() {
         umask 077 # Ray's logs
         exec srun --nodes="$1" --ntasks="$1" "$2" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
             --export=ALL --kill-on-bad-exit=0 \
-            d2p2 node "${@:3}" --host "$host" --cpus "$SLURM_CPUS_PER_TASK" \
+            bash -c "$tidily" "$scratch" d2p2 node "${@:3}" --host "$host" --cpus "$SLURM_CPUS_PER_TASK" \
             -- --temp-dir="$scratch/ray" --object-store-memory=1000000000
     ) &
     steps+=($!)

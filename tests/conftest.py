@@ -120,7 +120,8 @@ def shared_ray():
 
 def run_in_process(controller, *_):
     from trainables import datasets
-    from trainables.training.run import Run, default_device
+    from trainables.devices import default_device
+    from trainables.training.run import Run
 
     data = datasets.load(controller.manifest.sweep)
     while trial := controller.next():

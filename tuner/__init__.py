@@ -23,4 +23,6 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in ("run", "fit"):
+        import_module(f"{__name__}.platforms").check_platform()
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,12 +1,14 @@
 """The Slurm script, with stand-ins for `srun` and `scontrol`."""
 
+import json
 import os
 import re
-import shutil
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 import tuner
@@ -20,6 +22,7 @@ SCRIPT = DOCKER / "slurm.sh"
 SCONTROL = """
 case "$1 $2" in
     "show hostnames") echo "$3" | tr , '\\n' ;;
+    "show node") printf 'NodeName=%s\\n   NodeAddr=%s NodeHostName=%s\\n' "$3" "${NODE_ADDRESS:-$3}" "$3" ;;
     *) echo "scontrol $*" >> calls ;;
 esac
 """
@@ -56,8 +59,7 @@ def network(tmp_path):
     with Network(tmp_path, "first", "second") as network:
         yield network
     for log in tmp_path.glob("calls"):
-        for scratch in set(re.findall(r"--temp-dir=(/tmp/d2p2\.\w+)/", log.read_text())):
-            shutil.rmtree(scratch)
+        assert not list(filter(os.path.exists, re.findall(r"--temp-dir=(/tmp/d2p2\.\w+)/", log.read_text())))
 
 
 def sbatch(network, nodes="first,second", real=False, **env):
@@ -92,6 +94,26 @@ def test_a_signal_reaches_the_driver_before_the_nodes_end(network, cause):
     (token,) = set((network.root / "tokens").read_text().split())
     assert len(token) == 64
     assert token not in "".join(calls(network)) + job.log.read_text()
+
+
+def test_the_head_is_reached_at_its_address_and_not_by_its_name(network):
+    assert sbatch(network, NODE_ADDRESS="first-ib", DRIVER_STATUS="0").wait(60) == 0
+    assert "run my sweep.yaml --out runs/a --address first-ib:20014" in calls(network)
+
+
+def test_scancel_ends_the_nodes_and_the_driver_at_once_and_no_trial_fails(network, tmp_path):
+    (tmp_path / "my sweep.yaml").write_text(SWEEP.replace("epochs: 2", "epochs: 2000"))
+    job, ledger = sbatch(network, real=True), tmp_path / "runs/a/ledger.jsonl"
+    until(lambda: ledger.exists() and '"epoch"' in ledger.read_text(), 240)
+    for process in psutil.Process(job.pid).children(recursive=True)[::-1]:
+        with suppress(psutil.Error):
+            if process.name() != "strace":
+                process.terminate()
+    job.wait(30)  # Slurm's KillWait
+    events = [json.loads(line) for line in ledger.read_text().splitlines()]
+    assert events[-1]["reason"] == "interrupted"
+    assert "end" not in [event["event"] for event in events]
+    assert (ledger.parent / "dashboard.html").exists()
 
 
 def test_one_node_stays_on_loopback_and_the_job_ends_as_its_driver_did(network):

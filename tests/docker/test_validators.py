@@ -80,7 +80,7 @@ def test_the_pins_meet_the_project_and_lack_nothing():
     assert cluster["spec"]["rayVersion"] == pinned["ray"]
 
 
-@pytest.mark.parametrize("variant", ["cuda", "cpu"])
+@pytest.mark.parametrize("variant", ["cuda", "cuda126", "cpu"])
 def test_each_variant_has_torch_and_a_compiler_and_is_not_root(variant):
     steps = instructions(variant)
     commands = " ".join(value for instruction, value in steps if instruction == "RUN")

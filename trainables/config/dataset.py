@@ -111,12 +111,13 @@ class ColumnSpec(Record):
     fill: Number | None = None
     categories: Texts | None = None
     format: str | None = None
+    unit: str | None = None  # which may follow a number
 
     @model_validator(mode="before")
     @classmethod
     def _shorthand(cls, value: Any) -> Any:
         if isinstance(value, str):
-            return {"type": value}
+            return {"type": "date", "format": "time"} if value.strip().lower() == "time" else {"type": value}
         if isinstance(value, list | tuple):
             return {"type": "category", "categories": value}
         if isinstance(value, dict) and "type" not in value:
@@ -126,7 +127,11 @@ class ColumnSpec(Record):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        allowed = {"number": {"range", "mean", "std", "fill"}, "category": {"categories"}, "date": {"format"}}
+        allowed = {
+            "number": {"range", "mean", "std", "fill", "unit"},
+            "category": {"categories"},
+            "date": {"format"},
+        }
         for key in self.model_dump(exclude_none=True, exclude={"type"}):
             if key not in allowed.get(self.type, ()):
                 raise ValueError(f"{key} does not apply to a column of type {self.type}. Remove it.")
@@ -242,6 +247,11 @@ class DatasetSpec(Record):
     def labels(self) -> tuple[str, ...]:
         """The columns to predict."""
         return (self.label,) if isinstance(self.label, str) else self.label or ()
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """The columns that it names as something other than a plain input."""
+        return (*self.labels, *self.text, *self.ignore, *filter(None, [self.person]))
 
     @property
     def target_scale(self) -> tuple[float, float] | None:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from trainables.errors import did_you_mean
+from trainables.errors import UserError, did_you_mean
 
 
 class Record(BaseModel):
@@ -18,6 +18,19 @@ class Record(BaseModel):
 def when_used(default: Any) -> Any:
     """A field that is written only where it is used, so that other files stay readable as format 1."""
     return Field(default, exclude_if=lambda value: value == default)
+
+
+def refuse_newer_keys(path: object, error: ValidationError) -> None:
+    """For a file that d2p2 wrote, in which an unknown key can only come from a later release."""
+    if keys := [str(fault["loc"][-1]) for fault in error.errors() if fault["type"] == "extra_forbidden"]:
+        raise newer_than_us(path, keys)
+
+
+def newer_than_us(path: object, keys: Iterable[str]) -> UserError:
+    return UserError(
+        f"{path} is from a newer release: this one does not know its key {', '.join(keys)}. Upgrade "
+        "d2p2-tune."
+    )
 
 
 def _letters(name: str) -> str:

@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -24,8 +25,13 @@ from trainables.rows import Rows, TensorRows
 ROWS_AT_ONCE = 128
 
 
-def with_features(spec: FeatureSpec, sets: Sequence[Rows], packing: Packing | None = None) -> list[Rows]:
-    """The training, validation and any test rows, in that order, with features in place of inputs."""
+def with_features(
+    spec: FeatureSpec, sets: Sequence[Rows], packing: Packing | None = None, *, lazy: bool = False
+) -> list[Rows]:
+    """The training, validation and any test rows, in that order, with features in place of inputs.
+
+    If `lazy`, a row's are computed each time that it is taken. That suits a look at a few rows.
+    """
     sample = sets[1].take(torch.arange(min(len(sets[1]), ROWS_AT_ONCE)))[0]
     if spec.backbone and sample.ndim == 4 and outside_0_to_1(sample).any():
         raise UserError(
@@ -33,6 +39,13 @@ def with_features(spec: FeatureSpec, sets: Sequence[Rows], packing: Packing | No
             f"to {sample.max():.3g}. Give it images that are not standardised."
         )
     extractor = functools.cache(lambda: Extractor(spec, tuple(sample.shape[1:]), packing))
+    if not all(map(is_repeatable, sets)):
+        raise UserError(
+            "The dataset gives different values each time that it is read, but features are computed once. "
+            "Remove its random augmentation, or remove `features`."
+        )
+    if lazy:
+        return [_Lazy(rows, extractor(), targets_of(rows)) for rows in sets]
     used: Counter[int] = Counter()
     for rows in sets:
         used[id(source_of(rows))] += len(rows)
@@ -52,12 +65,21 @@ def outside_0_to_1(images: torch.Tensor) -> torch.Tensor:
     return ((images < -0.01) | (images > 1.01)).flatten(1).any(dim=1)
 
 
+@dataclass(frozen=True)
+class _Lazy:
+    rows: Rows
+    extractor: Extractor
+    targets: torch.Tensor
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, indices: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        inputs, targets = self.rows.take(indices)
+        return self.extractor(inputs), targets
+
+
 def _cached(spec: FeatureSpec, rows: Rows, extractor: Callable[[], Extractor]) -> Rows:
-    if not is_repeatable(rows):
-        raise UserError(
-            "The dataset gives different values each time that it is read, but features are computed once. "
-            "Remove its random augmentation, or remove `features`."
-        )
     return cached_features(spec, rows, extractor, show_progress=True)
 
 

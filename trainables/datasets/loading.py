@@ -1,5 +1,7 @@
 """Choose the reader for a task, and finish what it read."""
 
+from typing import Literal
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ from trainables.datasets.persons import PersonRows
 from trainables.datasets.posing import pose
 from trainables.datasets.storage import targets_of
 from trainables.datasets.tables import read_table
+from trainables.datasets.tables.typed import is_table_folder
 from trainables.errors import UserError
 from trainables.problems.problem import Problem
 from trainables.spelling import listed
@@ -25,12 +28,12 @@ FEW_VALIDATION_ROWS = 100
 IMBALANCED_SHARE = 0.75
 
 
-def load(task: Task, *, features: bool = True) -> Data:
+def load(task: Task, *, features: Literal["cached", "lazy", "none"] = "cached") -> Data:
     """Read a task's rows, split them, and encode them for a model.
 
     Args:
         task: Its `dataset`, `validation` and `features` say what to read. An exported config is a task.
-        features: Whether to compute the task's features, if it has any.
+        features: Whether any features are computed now and cached, only for the rows taken, or not at all.
 
     Raises:
         UserError: The rows cannot be read as the task describes them.
@@ -45,9 +48,12 @@ def load(task: Task, *, features: bool = True) -> Data:
     sets = reading.train, reading.val, reading.test
     identity = fingerprint(sets, reading.classes, reading.people.values())
     train, val, test = sets
-    if task.features and features:
+    if task.features and features != "none":
         train, val, *rest = with_features(
-            task.features, [rows for rows in sets if rows is not None], reading.packing
+            task.features,
+            [rows for rows in sets if rows is not None],
+            reading.packing,
+            lazy=features == "lazy",
         )
         test = rest[0] if rest else None
     targets = targets_of(val)
@@ -72,7 +78,7 @@ def load(task: Task, *, features: bool = True) -> Data:
         caveats=reading.caveats,
         split_rows=reading.split_rows,
         people=reading.people,
-        packing=None if task.features and features else reading.packing,
+        packing=None if task.features and features != "none" else reading.packing,
         posed=problem,
     )
 
@@ -91,7 +97,7 @@ def _read(task: Task) -> Reading:
     if spec.path is None:
         return read_builtin(task)
     path = existing(spec.path)
-    if path.is_dir():
+    if path.is_dir() and not is_table_folder(path):
         return read_folders(task, path)
     return read_npz(task, path) if path.suffix.lower() == ".npz" else read_table(task, path)
 

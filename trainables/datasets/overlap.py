@@ -197,12 +197,12 @@ def _supplied(data: Data) -> dict[str, Rows]:
 def _load(task: Task, **changes: Any) -> Data:
     """The task's rows without features, and with these changes to its dataset."""
     dataset = task.dataset.model_copy(update=changes)
-    return load(task.model_copy(update={"dataset": dataset}), features=False)
+    return load(task.model_copy(update={"dataset": dataset}), features="none")
 
 
 def _image_shape(task: Task, data: Data) -> dict[str, Any]:
     """The keys that make a folder's images come out in the shape that they have in `data`."""
-    if task.dataset.path is None or not existing(task.dataset.path).is_dir():
+    if task.dataset.path is None or task.dataset.label or not existing(task.dataset.path).is_dir():
         return {}
     channels, *size = data.preprocessing["shape"]
     return {"channels": channels, "image_size": tuple(size)}

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.config.model import FeatureSpec
+from trainables.devices import default_device
 from trainables.errors import UserError
 from trainables.features import scattering
 from trainables.features.backbone import Backbone
@@ -19,7 +20,7 @@ TEXTS_AT_ONCE = 1024
 
 
 class Extractor:
-    """Computes fixed features of images or text, on a GPU if this process has one. Call it on a batch.
+    """Computes fixed features of images or text, on a GPU if this process may use one. Call it on a batch.
 
     Args:
         spec: Which features: the scattering transform, a pretrained timm backbone, or a text encoder.
@@ -46,7 +47,7 @@ class Extractor:
                 f"{spec.title} features need images (channels, height, width), but these rows have shape "
                 f"{shape}. Remove `features`."
             )
-        self.device = "cuda" if torch.cuda.is_available() else "cpu"
+        self.device = default_device().type
         if spec.name == "hf" and packing:
             self.network: nn.Module = TextEncoder(str(spec.backbone), packing)
             self.batch_size = TEXTS_AT_ONCE

@@ -36,7 +36,9 @@ class TextEncoder(nn.Module):
         parts = list(zip(self._packing.parts, self._packing.unpack(packed), strict=True))
         tokens = {part.name: value for part, value in parts if part.along}
         layers = self.network(**tokens, output_hidden_states=True).hidden_states
-        sums = ((states * tokens[MASK][..., None]).sum(dim=1) for states in (layers[-1], layers[len(layers) // 2]))
+        sums = (
+            (states * tokens[MASK][..., None]).sum(dim=1) for states in (layers[-1], layers[len(layers) // 2])
+        )
         halves = [LENGTH / 2**0.5 * nn.functional.normalize(total, dim=1) for total in sums]
         others = [value.reshape(len(value), part.size).float() for part, value in parts if not part.along]
         return torch.cat([*others, *halves], dim=1)

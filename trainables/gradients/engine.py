@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from trainables import padding
+from trainables import devices, padding
 from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import fast, guard, hardware, reference
@@ -214,6 +214,12 @@ class Gradients:
             lambda: guard.examine(objective, inputs, targets, try_fast=speed.gradients == "fast"),
             objective.device,
         )
+        if speed.precision == "bfloat16" and devices.lacks_bfloat16(objective.device):
+            log.warning(
+                "This %s has no bfloat16 arithmetic, so that can be many times slower than float32. Remove "
+                "speed.precision.",
+                "CPU" if objective.device.type == "cpu" else "GPU",
+            )
         if verdict.slow_reason:
             _warn_of_slow_path(verdict.slow_reason)
         if speed.gradients == "fast" and not verdict.slow_reason:

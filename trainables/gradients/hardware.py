@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import torch
 
+from trainables import devices
 from trainables.errors import UserError
 
 T = TypeVar("T")
@@ -21,9 +22,6 @@ MIB = 2**20
 CPU_BUDGET = (256 * MIB, 1200)
 GPU_BUDGET = (1024 * MIB, 4800)  # where its free memory is not known
 _PAUSES = (0.0, 0.5, 2.0)  # seconds, after running out of memory
-
-gpu_share = 1.0
-"""The share of its GPU that this process has been granted."""
 
 
 def microbatch_for(bytes_per_row: float, parameter_bytes: int, device: torch.device) -> int:
@@ -40,7 +38,7 @@ def _cuda_budget(device: torch.device) -> int:
     """Half of what is free within this process's share, as a power of two so that it seldom changes."""
     free, total = torch.cuda.mem_get_info(device)
     used = torch.cuda.memory_allocated(device)
-    ours = min(free + torch.cuda.memory_reserved(device) - used, int(total * gpu_share) - used)
+    ours = min(free + torch.cuda.memory_reserved(device) - used, int(total * (devices.gpu_share or 1)) - used)
     return 1 << (max(ours // 2, 64 * MIB).bit_length() - 1)
 
 

@@ -1,7 +1,8 @@
 """The model that a task asks for, sized from its data."""
 
 import hashlib
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -65,12 +66,31 @@ def instantiate(
         }
         return user_code.call(fine_tuned, title, {"lora": spec.lora, **spec.args}, known)
     build = user_code.find(spec.factory) if spec.factory else ARCHITECTURES[str(spec.name)]
-    model = user_code.call(build, title, spec.args, {"input_shape": input_shape, **problem.model_arguments})
+    model = _called(build, title, spec.args, {"input_shape": input_shape, **problem.model_arguments})
     if not isinstance(model, nn.Module):
         raise UserError(f"{spec.title} returned a {type(model).__name__}. Return a torch.nn.Module.")
     if spec.fix_batchnorm:
         model = validation.fix_batchnorm(model, spec.fix_batchnorm)
     return Unpacking(model, packing) if packing and spec.factory else model
+
+
+def _called(build: Callable[..., Any], title: str, args: Mapping[str, Any], known: dict[str, Any]) -> Any:
+    """A library's function takes its number of classes among other keywords, and so cannot ask for it."""
+    asked, classes = inspect.signature(build).parameters, known.get("num_classes")
+    # What the data sets may be given too, if it is the same or the function does not ask for it by name.
+    known = {name: value for name, value in known.items() if name in asked and args.get(name) != value}
+    is_library = getattr(build, "__module__", "").startswith(("torchvision.", "timm."))
+    if not (is_library and classes) or "num_classes" in asked or "num_classes" in args:
+        return user_code.call(build, title, args, known)
+    if not args.get("weights"):
+        return user_code.call(build, title, {**args, "num_classes": classes}, known)
+    model = user_code.call(build, title, args, known)  # torchvision's weights come with their own classes
+    for name, layer in reversed(list(model.named_modules())):
+        if isinstance(layer, nn.Linear):
+            if layer.out_features != classes:
+                model.set_submodule(name, nn.Linear(layer.in_features, classes))
+            break
+    return model
 
 
 def source_fingerprint(task: Task) -> str | None:

@@ -2,11 +2,12 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from pydantic import ConfigDict, ValidationError
 
 from trainables.config.model import FeatureSpec, ModelSpec
-from trainables.config.schema import Record, when_used
+from trainables.config.schema import Record, refuse_newer_keys, when_used
 from trainables.datasets.unlabelled import Preprocessing
 from trainables.errors import UserError
 from trainables.packing import Packing
@@ -58,10 +59,15 @@ class Description(Record):
         newer = [
             stored.keys() & {"task", "threshold", "base"},
             given.keys() & {"forgiving", "text", "packing", "max_length"},
-            any("knots" in column for column in given.get("columns", ())),
+            any(map(_is_new, given.get("columns", ()))),
             self.architecture.hf or isinstance(self.architecture.fix_batchnorm, str),
         ]
         return any(newer)
+
+
+def _is_new(column: dict[str, Any]) -> bool:
+    """Whether it has hats, a unit or a named format."""
+    return "knots" in column or "%" not in (column.get("format") or "%")
 
 
 def read_description(path: Path) -> Description:
@@ -75,6 +81,7 @@ def read_description(path: Path) -> Description:
             f"{path.parent} has no {path.name}. Give the folder that `d2p2 train` wrote."
         ) from None
     except ValidationError as error:
+        refuse_newer_keys(path, error)
         first = error.errors()[0]
         fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:

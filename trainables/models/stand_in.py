@@ -11,12 +11,14 @@ from trainables.datasets import Data
 from trainables.datasets.posing import pose
 from trainables.datasets.tables import Layout
 from trainables.datasets.unlabelled import Preprocessing
+from trainables.devices import on_cpu
 from trainables.features import Extractor
 from trainables.models.build import build_model
 from trainables.rows import TensorRows
 from trainables.survey.findings import Findings
 
 
+@on_cpu()
 def stand_in(task: Task, findings: Findings) -> Data:
     encoding: Preprocessing = TypeAdapter(Preprocessing).validate_python(findings.preprocessing)
     shape = (encoding.width,) if isinstance(encoding, Layout) else encoding.shape

@@ -2,6 +2,8 @@
 
 from trainables.config.task import Task
 from trainables.datasets.files import existing
+from trainables.datasets.tables.typed import is_table_folder
+from trainables.devices import on_cpu
 from trainables.features import Extractor
 from trainables.packing import Packing
 from trainables.purse.array_source import ArraySource
@@ -14,6 +16,7 @@ from trainables.purse.table_source import TableSource
 _ANY_IMAGE = (3, 64, 64)  # stands in for a shape that only the survey will find
 
 
+@on_cpu()
 def open_source(task: Task) -> Source:
     """It raises only for what is public: the settings, and the data's format, header and shape."""
     source = _source(task)
@@ -35,6 +38,6 @@ def _source(task: Task) -> Source:
         return open_factory(task, spec.factory)
     assert spec.path is not None
     path = existing(spec.path)
-    if path.is_dir():
+    if path.is_dir() and not is_table_folder(path):
         return FolderSource(task, path)
     return ArraySource(task, path) if path.suffix.lower() == ".npz" else TableSource(task, path)

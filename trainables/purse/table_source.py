@@ -1,6 +1,7 @@
 """A table's cells, for the purse."""
 
 import hashlib
+import os
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trainables.config.task import Task
+from trainables.datasets.tables import dates, measures
 from trainables.datasets.tables.by_line import read_by_line
 from trainables.datasets.tables.cells import distinct, is_missing, is_text
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser
@@ -16,7 +18,8 @@ from trainables.datasets.tables.labelled import yes_or_no_columns
 from trainables.datasets.tables.layout import Layout
 from trainables.datasets.tables.people import declared_people, owner_columns, owners
 from trainables.datasets.tables.reader import KEYS, text_keys
-from trainables.datasets.tables.sheet import Sheet, is_parquet, read_parquet
+from trainables.datasets.tables.sheet import Sheet
+from trainables.datasets.tables.typed import is_json_lines, parts_of, read_json_lines, read_typed
 from trainables.datasets.targets import are_valid
 from trainables.errors import UserError
 from trainables.purse.features import featurised
@@ -34,7 +37,7 @@ class TableSource:
         spec.allow_only(KEYS | {"person"}, "a table")
         if spec.label is None:
             raise UserError(f"Say which column of {path.name} to predict, with --label or dataset.label.")
-        sheet, self._unread = (read_parquet(path), 0) if is_parquet(path) else read_by_line(path, spec)
+        sheet, self._unread = _opened(path, spec)
         self._markers = tuple(map(fold, spec.missing))
         self.outline = _outline(sheet, task)
         self.people: np.ndarray | None = None
@@ -43,8 +46,12 @@ class TableSource:
             # A line that cannot be read is nobody's, so one person could move their count by any amount.
             sheet, self.people, self._unread = sheet.only(people >= 0), people[people >= 0], 0
         self._sheet = sheet
-        with path.open("rb") as file:
-            self.fingerprint = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        state = hashlib.sha256()
+        for part in parts_of(path):
+            state.update(os.fsencode(part.relative_to(path)))
+            with part.open("rb") as file:
+                hashlib.file_digest(file, lambda: state)
+        self.fingerprint = state.hexdigest()[:32]
 
     def numbers(self, reading: Reading) -> np.ndarray:
         if reading["as"] == "target":
@@ -57,6 +64,9 @@ class TableSource:
             return lines(len(self._sheet), self._unread)
         if reading["as"] == "kind":
             return self._kinds(reading["column"])
+        if reading["as"] == "unit":
+            texts, codes = distinct(self._sheet.column(reading["column"]))
+            return list(map(measures.unit_of, texts)), codes
         if reading["as"] == "owner":
             return owners(self._sheet, reading["column"], self._markers)
         is_label = reading["as"] == "label"
@@ -98,8 +108,18 @@ class TableSource:
         maybe = (kinds == "text") & pc.match_substring_regex(cells, r"\d{4}").to_numpy()
         dated = cells.filter(pa.array(maybe))
         kinds[maybe] = _kinds_as("date", *Parser(name, "date", self._markers).both_for_each(dated))
+        for place in np.flatnonzero(kinds == "text"):
+            kinds[place] = dates.format_of(texts[place]) or measures.kind_of(texts[place])
         kinds[are_emails(cells)] = "email"
         return kinds.tolist(), codes
+
+
+def _opened(path: Path, spec: DatasetSpec) -> tuple[Sheet, int]:
+    """The rows, and how many lines were left out."""
+    if is_json_lines(path):
+        return read_json_lines(path, spec, forgiving=True)
+    sheet = read_typed(path, spec)
+    return read_by_line(path, spec) if sheet is None else (sheet, 0)
 
 
 def _kinds_as(kind: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -136,7 +156,7 @@ def _outline(sheet: Sheet, task: Task) -> Outline:
         "delimiter": sheet.delimiter,
         "header_guessed": bool(sheet.delimiter and not spec.header_line and not spec.column_names),
     }
-    return Outline("table", spec.classes, label, columns, details)
+    return Outline("table", spec.classes, label, columns, details, sheet.warnings)
 
 
 def _is_plain(kind: pa.DataType) -> bool:

@@ -8,23 +8,26 @@ from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.errors import UserError
 from trainables.spelling import listed
 from trainables.survey.census import CLEAR
-from trainables.survey.questions import Answers, Effort, counted
+from trainables.survey.questions import Answers, Effort, by_owner, counted, naming_price
 
 TYPES = Effort(usual=0.007, most=0.05, rough=1 / 10, fine=1 / 100)
 CONVENTIONS = {"number": ("point", "comma"), "date": ("day-first", "month-first")}
 SETTINGS = {"number": "decimal", "date": "date_order"}
+FORMATS = ("year-month", "time")
 # Each cell is one of these. 12 is a "number", 1.5 a "number point", and 1.234 a "number either".
 KINDS = (
     *("missing", "text"),
     *("number", "number point", "number comma", "number either"),
     *("date", "date day-first", "date month-first", "date either"),
-    "email",
+    *("email", "measure", "code", *FORMATS),
 )
+UNITS = Effort(usual=0.005, most=0.02, rough=0, fine=1 / 500)
 
 
 class ColumnType(NamedTuple):
     type: str  # one of the types that a user can declare
     convention: str | None = None
+    format: str | None = None  # a date's, or a number's unit
 
 
 def find_types(
@@ -43,7 +46,11 @@ def find_types(
         name
         for name in outline.columns
         if name not in types
-        or (types[name] in chosen and not chosen[types[name]] and not declared[name].format)
+        or (
+            types[name] in chosen
+            and not chosen[types[name]]
+            and not (declared[name].format or declared[name].unit)
+        )
     ]
     counts: dict[str, Counter[str]] = {}
     noise = 0.0
@@ -59,13 +66,36 @@ def find_types(
             f"{listed(emails)} holds email addresses, and is left out. To use it, declare its type in "
             f"dataset.columns.{_person_advice(spec)}"
         )
+    formats = {name: column.format or column.unit for name, column in declared.items()}
+    for name, cells in counts.items():
+        usual_kind = _type(cells, noise)
+        if usual_kind in FORMATS and types[name] in (usual_kind, "date"):
+            types[name], formats[name] = "date", usual_kind
+        elif usual_kind == "measure" and types[name] in (usual_kind, "number"):
+            formats[name] = _unit(purse, name, cells["measure"], n)
+            types[name] = "number" if formats[name] or name in declared else "category"
+        elif name not in declared and types[name] == "number" and cells["code"] > max(CLEAR * noise, n / 30):
+            types[name] = "category"
+            notes.append(
+                f"The column {name!r} mixes numbers with codes, and is read as categories. To choose, "
+                "declare its type in dataset.columns."
+            )
     conventions: dict[str, str | None] = {}
     for kind, given in chosen.items():
         names = [name for name in types if types[name] == kind]
         usual = "point" if kind == "number" and outline.details["delimiter"] in (",", None) else None
         shown = {name: counts[name] for name in names if name in counts}
         conventions |= dict.fromkeys(names, given) if given else _conventions(kind, shown, noise, usual)
-    return {name: ColumnType(kind, conventions.get(name)) for name, kind in types.items()}
+    return {name: ColumnType(kind, conventions.get(name), formats.get(name)) for name, kind in types.items()}
+
+
+def _unit(purse: Answers, name: str, measured: int, n: int) -> str | None:
+    """The unit of nearly all of a column's measures, if they have one."""
+    reading = by_owner(purse.outline, {"as": "unit", "column": name})
+    (units,) = purse.common(f"the unit of {name!r}", [reading], naming_price(purse.budget, 1, UNITS, n))
+    units.pop("", None)
+    is_alone = len(units) == 1 and ("once_each" in reading or sum(units.values()) > measured / 2)
+    return next(iter(units)) if is_alone else None
 
 
 def convention_of_target(purse: Answers, spec: DatasetSpec, n: int) -> str | None:
@@ -83,7 +113,7 @@ def _type(counts: Counter[str], noise: float) -> str:
     sums: Counter[str] = Counter(text=0)
     for kind, count in counts.items():
         if kind != "missing" and count > 2 * noise:
-            sums[kind.split()[0]] += count
+            sums["text" if kind == "code" else kind.split()[0]] += count
     kind = sums.most_common(1)[0][0]
     return {"text": "category", "email": "identifier"}.get(kind, kind)
 

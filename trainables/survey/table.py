@@ -88,9 +88,7 @@ def _quantities(
     notes: list[str],
 ) -> dict[str, dict[str, Any]]:
     specs = {name: declared.get(name, ColumnSpec(type=kind.type)) for name, kind in types.items()}
-    how = {
-        name: {"convention": kind.convention, "format": specs[name].format} for name, kind in types.items()
-    }
+    how = {name: {"convention": kind.convention, "format": kind.format} for name, kind in types.items()}
     unscaled = [name for name, spec in specs.items() if spec.range is None and spec.mean is None]
     readings = [{"as": types[name].type, "column": name, **how[name]} for name in unscaled]
     sketches = dict(zip(unscaled, sketch(purse, readings, n), strict=True))
@@ -138,6 +136,8 @@ def _detail(column: Mapping[str, Any] | None) -> str:
     if column["type"] == "category":
         named = listed(name or "(missing)" for name in column["categories"])
         return f"{named}, or other" if named else "values are hashed, and none is named"
+    if column["format"] == "time":
+        return f"time of day, std {column['std'] * 24:.2g} hours"
     if column["type"] == "date":
         return f"around {1970 + column['mean'] / 365.25:.0f}, std {column['std']:.3g} days"
     return f"mean {column['mean']:.3g}, std {column['std']:.3g}"

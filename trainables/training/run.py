@@ -12,6 +12,7 @@ from torch import Tensor
 from trainables.config.recipe import Recipe
 from trainables.datasets import Data
 from trainables.datasets.persons import PersonRows
+from trainables.devices import device_name
 from trainables.models.build import build_model
 from trainables.models.evaluation import predictions_on, scores_of
 from trainables.problems import class_hits
@@ -21,6 +22,7 @@ from trainables.rows import Rows
 from trainables.training.per_person import per_person
 from trainables.training.randomness import Randomness
 from trainables.training.rehearsal import Rehearsal
+from trainables.training.silent_rows import explain_no_score
 from trainables.training.trainer import PrivateTrainer
 
 # Normalised gradients keep the weights finite long after a run has blown up; the loss shows it sooner.
@@ -101,6 +103,8 @@ class Run:
         )
         validation = self._predictions(self._data.val)
         row |= _scores("val", validation) | {"standard_error": self._metric.standard_error(validation)}
+        if row["val_loss"] is None:
+            explain_no_score(self._data.val)
         if self._metric.smooth:
             row["smooth_score"] = self._metric.smooth(validation)
         if self._score_test:
@@ -152,11 +156,3 @@ def _scores(name: str, predictions: Predictions) -> dict[str, Any]:
 
 def _finite(row: dict[str, Any]) -> dict[str, Any]:
     return {key: value if value is not None and math.isfinite(value) else None for key, value in row.items()}
-
-
-def default_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-
-
-def device_name(device: torch.device) -> str:
-    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type

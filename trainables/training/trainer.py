@@ -22,7 +22,7 @@ from trainables.gradients.independence import OWN_GENERATOR, has_own_generator
 from trainables.gradients.state import ModelChanged, Snapshot
 from trainables.gradients.validation import is_frozen
 from trainables.rows import DatasetRows, Inputs, Rows, as_rows, batch_of
-from trainables.training import generators
+from trainables.training import generators, silent_rows
 from trainables.training.class_weights import weights_of_rows
 from trainables.training.history import History
 from trainables.training.mechanism import Mechanism
@@ -135,8 +135,8 @@ class PrivateTrainer:
             dataset: Inputs and targets, as `step` takes them, or a torch `Dataset` of (input, target) pairs.
 
         Raises:
-            UserError: The dataset does not have n rows, the budget is spent, or the model writes to
-                itself in the forward pass.
+            UserError: The dataset does not have n rows, they all hold NaN, the budget is spent, or the model
+                writes to itself in the forward pass.
         """
         rows, plan = as_rows(dataset), self.plan
         if len(rows) != plan.n:
@@ -144,11 +144,15 @@ class PrivateTrainer:
                 f"The dataset has {len(rows):,} rows, but ε is accounted for n = {plan.n:,}. "
                 f"Make the trainer with n={len(rows)}."
             )
-        if self._config.private and isinstance(rows, DatasetRows) and id(dataset) != self._checked_dataset:
-            self._checked_dataset = id(dataset)
-            if has_own_generator(rows):
+        if (source := id(dataset[0] if type(dataset) is tuple else dataset)) != self._checked_dataset:
+            if self._config.private and isinstance(rows, DatasetRows) and has_own_generator(rows):
                 warnings.warn(OWN_GENERATOR, stacklevel=2)
-        return self._epoch(rows)
+            with self._changing_model():
+                silent_rows.check_inputs(rows, self._gradients, self._device)
+            self._checked_dataset = source
+        if (loss := self._epoch(rows)) == 0:
+            warnings.warn(silent_rows.NO_GRADIENT, stacklevel=2)
+        return loss
 
     def _epoch(self, rows: Rows) -> float:
         """ε rests on the plan's q and its number of steps, so it holds for any number of rows."""

@@ -15,15 +15,17 @@ import torch
 from cryptography.fernet import Fernet
 from ray import tune
 
+from trainables import devices
 from trainables.config.model import ModelSpec
 from trainables.config.recipe import Recipe
 from trainables.config.references import Move
 from trainables.config.task import Task
 from trainables.datasets import Data, load
+from trainables.devices import default_device
 from trainables.errors import UserError, any_line
 from trainables.models.build import build_model, source_fingerprint
 from trainables.notices import collected
-from trainables.training.run import Run, default_device
+from trainables.training.run import Run
 from trainables.workers.bundle import Bundle
 from trainables.workers.checkpoint import checkpoint_of, restore
 from trainables.workers.fit_job import FitWorker, rehearse_fit
@@ -53,12 +55,24 @@ class Context:
         return task.relocated(_deliveries[self.bundle.digest])
 
 
-def granted_device(cpus: float) -> torch.device:
+def granted_device(cpus: float, gpus: float | None = None) -> torch.device:
     """Limit this worker's threads to the CPUs that Ray gave it, and return the device to train on."""
     torch.set_num_threads(max(1, int(cpus)))
     pyarrow.set_cpu_count(max(1, int(cpus)))
     # Ray may leave every GPU visible to a worker that was given none.
-    return default_device() if ray.get_gpu_ids() else torch.device("cpu")
+    granted = ray.get_runtime_context().get_assigned_resources()
+    devices.grant(min(gpus or granted.get("GPU", 1), 1) if ray.get_gpu_ids() else 0)
+    return default_device()
+
+
+def compute_features(context: Context, task: Task, cpus: float) -> str | None:
+    """Fill this node's cache, which is every node's if they share it. Return what went wrong, if anything."""
+    try:
+        granted_device(cpus)
+        load(context.install(task))
+    except Exception as error:
+        return _describe(error)
+    return None
 
 
 def free_gpu_memory() -> None:
@@ -73,8 +87,8 @@ def rehearse(context: Context, task: Task, fingerprint: str | None, is_fit: bool
         task = context.install(task)
         if is_fit:
             return rehearse_fit(task, fingerprint)
-        # Features are left to a trial, which has been granted the CPUs or the GPU to compute them.
-        data = load(task, features=False)
+        # Features are left to a task that has been granted the CPUs or the GPU to compute them.
+        data = load(task, features="none")
         if fingerprint not in (None, data.fingerprint):
             return "It reads other rows than the driver does."
         if task.features is None:
@@ -139,7 +153,9 @@ class PrivateTrainable(tune.Trainable):
 
     def _device(self) -> torch.device:
         if self.is_actor() and self.trial_resources:
-            return granted_device(self.trial_resources.head_cpus)
+            return granted_device(
+                self.trial_resources.head_cpus, self.trial_resources.required_resources.get("GPU")
+            )
         return default_device()
 
     def _data(self, recipe: Recipe, device: torch.device) -> Data:

@@ -1,5 +1,6 @@
 """Where checkpoints are kept: a folder, or a prefix in S3. Both fail with OSError."""
 
+import configparser
 import os
 import secrets
 import shutil
@@ -46,11 +47,16 @@ class _Bucket:
         os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
         from pyarrow import fs
 
-        setting = os.environ.get
+        setting, profile = os.environ.get, _aws_profile()
         self._prefix = uri.removeprefix(S3).rstrip("/")
         self._files = fs.S3FileSystem(
-            region=setting("AWS_REGION") or setting("AWS_DEFAULT_REGION") or "us-east-1",
-            endpoint_override=setting("AWS_ENDPOINT_URL_S3") or setting("AWS_ENDPOINT_URL"),
+            region=setting("AWS_REGION")
+            or setting("AWS_DEFAULT_REGION")
+            or profile.get("region")
+            or "us-east-1",
+            endpoint_override=setting("AWS_ENDPOINT_URL_S3")
+            or setting("AWS_ENDPOINT_URL")
+            or profile.get("endpoint_url"),
             connect_timeout=5,
         )
         self._listing = fs.FileSelector(self._prefix, allow_not_found=True)
@@ -76,6 +82,18 @@ class _Bucket:
     def remove(self) -> None:
         with suppress(FileNotFoundError):
             self._files.delete_dir(self._prefix)
+
+
+def _aws_profile() -> dict[str, str]:
+    """The settings of the chosen profile in AWS's config file. Arrow reads only its keys."""
+    name, config = os.environ.get("AWS_PROFILE") or "default", configparser.RawConfigParser(strict=False)
+    path = os.path.expanduser(os.environ.get("AWS_CONFIG_FILE") or "~/.aws/config")
+    try:
+        config.read(path, "utf-8-sig")
+    except (configparser.Error, UnicodeError):
+        raise OSError(f"{path} is not a readable AWS config file") from None
+    section = next((each for each in (f"profile {name}", name) if config.has_section(each)), None)
+    return dict(config[section]) if section else {}
 
 
 @cache

@@ -8,8 +8,9 @@ import typer
 from typer import Option
 
 from trainables.errors import UserError
-from tuner.cli import audit, cluster, fitting, models, predict, reading, spending, sweeps
+from tuner.cli import audit, cluster, doctor, fitting, models, predict, reading, spending, sweeps
 from tuner.formatting import printable
+from tuner.platforms import check_platform
 
 app = typer.Typer(
     help="Find the best accuracy at every privacy budget. Start with `d2p2 demo`.",
@@ -32,6 +33,7 @@ for command in (
     cluster.stop,
     cluster.fetch,
     cluster.node,
+    doctor.doctor,
     reading.results,
     reading.front,
     reading.dashboard,
@@ -69,6 +71,7 @@ def main() -> None:
         encoding = None if stream.isatty() else "utf-8"
         stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     try:
+        check_platform()
         app(prog_name="d2p2")
     except UserError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)

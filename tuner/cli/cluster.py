@@ -44,7 +44,9 @@ def node(
         int | None, Option(metavar="PORT", min=1024, max=65535, help="The head's port for `submit` (8265).")
     ] = None,
     cpus: Annotated[int | None, Option(metavar="N", min=0, help="The CPUs to offer; all by default.")] = None,
-    gpus: Annotated[int | None, Option(metavar="N", min=0, help="The GPUs to offer; all by default.")] = None,
+    gpus: Annotated[
+        int | None, Option(metavar="N", min=0, help="The GPUs to offer; all that torch suits.")
+    ] = None,
     wait: Annotated[
         int, Option(min=0, metavar="SECONDS", help="How long a worker waits for its head.")
     ] = 600,
@@ -54,7 +56,9 @@ def node(
 ) -> None:
     """Run one node of a cluster, until Ctrl-C or SIGTERM. It needs a token in $RAY_AUTH_TOKEN."""
     from tuner.cluster import node
+    from tuner.cluster.resources import torch_has_cuda
 
+    gpus = 0 if gpus is None and not torch_has_cuda() else gpus
     if head == (address is not None):
         raise UserError("Give either --head, to start a cluster, or --address HOST:PORT, to join one.")
     if not head and (port or jobs_port):

@@ -1,8 +1,8 @@
-"""Check each node before it gets trials: it must have the driver's code, and load the same rows."""
+"""Check each node before it gets trials: it must have the driver's code, load the same rows, and compute rightly."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import ray
 from ray.exceptions import OutOfMemoryError, RayError, RayTaskError, WorkerCrashedError
@@ -10,11 +10,12 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from trainables.config.task import Task
 from trainables.errors import UserError
+from trainables.health.node import gpu_fault
 from trainables.workers.bundle import MOST_BYTES
 from trainables.workers.ray_adapter import Context, rehearse
 
 
-def _version_reader() -> Callable[[], dict[str, str | None]]:
+def version_reader() -> Callable[[], dict[str, str | None]]:
     """Ray sends a nested function by value, so this one runs even where d2p2-tune is missing."""
 
     def versions() -> dict[str, str | None]:
@@ -41,11 +42,19 @@ def _version_reader() -> Callable[[], dict[str, str | None]]:
     return versions
 
 
-def on_node(node: dict[str, Any], function: Callable[..., Any], *arguments: Any, fresh: bool = False) -> Any:
-    """Start a call on one node, busy or not. With `fresh`, no trial inherits its process."""
+def differences(ours: dict[str, str | None], theirs: dict[str, str | None]) -> list[str]:
+    return [
+        f"{name} {theirs[name] or 'missing'}, not {own}" for name, own in ours.items() if theirs[name] != own
+    ]
+
+
+def on_node(
+    node: dict[str, Any], function: Callable[..., Any], *arguments: Any, fresh: bool = False, gpus: float = 0
+) -> Any:
+    """Start a call on one node, even if its CPUs are busy. With `fresh`, no trial inherits its process."""
     remote = ray.remote(max_calls=1)(function) if fresh else ray.remote(function)
     place = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-    return remote.options(num_cpus=0, scheduling_strategy=place).remote(*arguments)
+    return remote.options(num_cpus=0, num_gpus=gpus, scheduling_strategy=place).remote(*arguments)
 
 
 def name_of(node: dict[str, Any]) -> str:
@@ -56,19 +65,20 @@ def name_of(node: dict[str, Any]) -> str:
 class _Check:
     node: dict[str, Any]
     answer: Any
-    rehearsing: bool = False
+    stage: Literal["versions", "data", "gpu"] = "versions"
 
 
 class Inspector:
-    """Checks nodes in parallel: first their versions, then their data. `passed` has the ids of the fit."""
+    """Checks nodes in parallel: their versions, their data, and a GPU. `passed` has the ids of the fit."""
 
     def __init__(
-        self, context: Context, task: Task, fingerprint: str | None, *, gpus: bool, is_fit: bool = False
+        self, context: Context, task: Task, fingerprint: str | None, *, gpus: float, is_fit: bool = False
     ) -> None:
         self._job, self._gpus = (context, task, fingerprint, is_fit), gpus
-        self._versions = _version_reader()()
+        self._versions = version_reader()()
         self._checks: dict[str, _Check] = {}
         self.passed: set[str] = set()
+        self.trusted: set[str] = set()  # those whose versions and data need no check
 
     @property
     def busy(self) -> bool:
@@ -76,7 +86,18 @@ class Inspector:
 
     def examine(self, node: dict[str, Any]) -> None:
         if node["NodeID"] not in self.passed and node["NodeID"] not in self._checks:
-            self._checks[node["NodeID"]] = _Check(node, on_node(node, _version_reader()))
+            if node["NodeID"] in self.trusted:
+                self._try_gpu(node)
+            else:
+                self._checks[node["NodeID"]] = _Check(node, on_node(node, version_reader()))
+
+    def _try_gpu(self, node: dict[str, Any]) -> None:
+        if self._gpus:
+            self._checks[node["NodeID"]] = _Check(
+                node, on_node(node, gpu_fault, fresh=True, gpus=self._gpus), "gpu"
+            )
+        else:
+            self.passed.add(node["NodeID"])
 
     def poll(self, seconds: float = 0) -> None:
         waiting = {check.answer: key for key, check in self._checks.items()}
@@ -93,32 +114,35 @@ class Inspector:
                 alive = any(node["Alive"] and node["NodeID"] == waiting[answer] for node in ray.nodes())
                 if alive and isinstance(error, WorkerCrashedError | OutOfMemoryError):
                     raise UserError(
-                        f"The process that loads the data on the node {name_of(check.node)} keeps dying. "
-                        "Check that node's memory."
+                        f"The process that checks the node {name_of(check.node)} keeps dying. "
+                        "Check that node's memory and its GPU's driver."
                     ) from None
                 continue  # the node has gone
             self._judge(check, found)
 
     def _judge(self, check: _Check, found: Any) -> None:
         key, name = check.node["NodeID"], name_of(check.node)
-        if not check.rehearsing:
-            if differences := [
-                f"{library} {found[library] or 'missing'}, not {ours}"
-                for library, ours in self._versions.items()
-                if found[library] != ours
-            ]:
+        if check.stage == "versions":
+            if differing := differences(self._versions, found):
                 raise UserError(
-                    f"The node {name} differs from the driver: it has {'; '.join(differences)}. Install the "
+                    f"The node {name} differs from the driver: it has {'; '.join(differing)}. Install the "
                     "same versions on every node."
                 )
             # A process that had touched CUDA would keep its first choice of GPU.
-            answer = on_node(check.node, rehearse, *self._job, fresh=self._gpus)
-            self._checks[key] = _Check(check.node, answer, rehearsing=True)
+            answer = on_node(check.node, rehearse, *self._job, fresh=bool(self._gpus))
+            self._checks[key] = _Check(check.node, answer, "data")
+        elif found and check.stage == "gpu":
+            raise UserError(
+                f"The GPU of the node {name} cannot be used. {found}\nTo train on the CPU, set "
+                "resources.gpu to 0. `d2p2 doctor` gives a full report."
+            )
         elif found:
             raise UserError(
                 f"The node {name} cannot run this sweep. {found}\nFactories, data and what `files` lists "
                 f"travel with a sweep, up to {MOST_BYTES // 2**20} MB in all. Anything else must be at the "
                 "same path on every node."
             )
+        elif check.stage == "data":
+            self._try_gpu(check.node)
         else:
             self.passed.add(key)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from trainables.errors import UserError
+from tuner.cluster.resources import torch_has_cuda
 
 # A node dies if its agents take over 15 s to start, as on a cold network disk. Ray has no setting for that.
 TOO_SLOW = "timed out during startup"
@@ -87,6 +88,7 @@ def connected() -> Iterator[dict[str, str]]:
         with environment(no_metadata_home(scratch)), _without_extra_processes(), _slow_start_explained():
             ray.init(
                 address="local",
+                num_gpus=None if torch_has_cuda() else 0,
                 include_dashboard=False,
                 log_to_driver=False,
                 logging_level=logging.ERROR,

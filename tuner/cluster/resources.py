@@ -1,8 +1,11 @@
 """Choose the CPUs and GPUs of each trial, and count how many trials fit on the nodes."""
 
+import importlib.util
 import math
+import runpy
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from search_spaces.sweep_file import Resources
 from trainables.errors import UserError
@@ -12,6 +15,16 @@ Node = Mapping[str, float]
 
 # The models that private training suits are small, and one alone leaves most of a GPU idle.
 _TRIALS_PER_GPU = 4
+
+
+def torch_has_cuda() -> bool:
+    """Whether it was built for NVIDIA's or AMD's GPUs. Ray counts any GPU, Apple's included.
+
+    This reads one small file of torch's, which is much quicker than to import it.
+    """
+    spec = importlib.util.find_spec("torch")
+    build = runpy.run_path(str(Path(str(spec and spec.origin)).with_name("version.py")))
+    return bool(build.get("cuda") or build.get("hip"))
 
 
 def request(

@@ -7,8 +7,9 @@ from typing import Any
 
 import ray
 
+from trainables.config.task import Task
 from trainables.errors import UserError
-from trainables.workers.ray_adapter import Context
+from trainables.workers.ray_adapter import Context, compute_features
 from trainables.workers.store import unreachable
 from tuner.cluster import resources
 from tuner.cluster.access import attached
@@ -44,11 +45,11 @@ class Cluster:
             context,
             sweep.only_task(),
             manifest.facts.fingerprint,
-            gpus="GPU" in self.request,
+            gpus=self.request.get("GPU", 0),
             is_fit=sweep.search == "budgeted",
         )
         if options.address is None:  # the driver has just loaded the same data on the same machine
-            self._inspector.passed.add(ray.get_runtime_context().get_node_id())
+            self._inspector.trusted.add(ray.get_runtime_context().get_node_id())
         self.nodes: list[dict[str, Any]] = []  # those that can take trials now
         self._refresh_nodes()
         while self._inspector.busy:
@@ -103,7 +104,23 @@ def joined(
             _check_reach(checkpoints, cluster.nodes, progress)
         if not embedded:
             progress.say(str(cluster))
+        # A fit's features wait for its survey's encoding, so its first run computes them.
+        if manifest.sweep.features and manifest.sweep.search != "budgeted" and cluster.nodes:
+            _compute_features(manifest.sweep.only_task(), cluster, progress)
         yield cluster
+
+
+def _compute_features(task: Task, cluster: Cluster, progress: Progress) -> None:
+    """Once, before any trial asks for them. With no GPU, that takes all the CPUs that a node has free."""
+    free = ray.available_resources().get("CPU", 0)
+    cpus = max(min(free, *(node["Resources"]["CPU"] for node in cluster.nodes)), cluster.request["CPU"])
+    cpus, gpus = (cluster.request["CPU"], cluster.request["GPU"]) if "GPU" in cluster.request else (cpus, 0)
+    remote = ray.remote(max_calls=1)(compute_features).options(num_cpus=cpus, num_gpus=gpus)
+    assert task.features is not None
+    # If its worker dies, the first trial on each node computes them.
+    with progress.waiting(f"Computing {task.features.title} features"), suppress(ray.exceptions.RayError):
+        if fault := ray.get(remote.remote(cluster.context, task, cpus)):
+            raise UserError(fault)
 
 
 def _context_with_files(manifest: Manifest, options: ClusterOptions) -> Context:

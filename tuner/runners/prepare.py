@@ -18,6 +18,7 @@ from trainables.config.dataset import BY_POSITION
 from trainables.config.task import Task
 from trainables.datasets.overlap import find_overlap
 from trainables.datasets.storage import targets_of
+from trainables.devices import on_cpu
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint
@@ -41,8 +42,9 @@ class Prepared:
     warnings: tuple[str, ...]
 
 
+@on_cpu()
 def prepare(sweep: SweepFile, document: Document) -> Prepared:
-    data = datasets.load(sweep)
+    data = datasets.load(sweep, features="lazy")  # to compute them all is the workers' job
     overlap = find_overlap(sweep, data)
     data = overlap.noted(data)
     n = len(data.train)
@@ -152,7 +154,10 @@ def layer_sizes(
             f"The model {model_title(sweep, data)} fails on rows of shape {data.input_shape}: "
             f"{type(error).__name__}: {error}"
         ) from error
-    gradients = Gradients(model, loss=data.problem.loss, speed=sweep.speed)
+    speed = sweep.speed.model_copy(
+        update={"precision": "float32"}
+    )  # what suits this CPU says nothing of a trial's
+    gradients = Gradients(model, loss=data.problem.loss, speed=speed)
     # The checks that need a row's shape run with the first gradient.
     with collected(warnings):
         gradients.clipped(rows, torch.arange(1), torch.ones_like)

@@ -1,14 +1,17 @@
 """A sweep as it was resolved against its data: the `sweep.json` beside the ledger."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
+
+from pydantic import ValidationError
 
 from search_spaces.space import Params, Space, split
 from search_spaces.sweep_file import DEFAULT_TRIALS, FORMAT, SweepFile
 from trainables.config.recipe import Recipe
 from trainables.config.run import effective
+from trainables.config.schema import newer_than_us, refuse_newer_keys
 from trainables.errors import UserError
 from tuner.storage.files import write_whole
 from tuner.storage.ledger import check_format
@@ -94,6 +97,8 @@ class Manifest:
         try:
             stored: dict[str, Any] = json.loads(path.read_bytes())
             check_format(stored["format"], path, FORMAT)
+            if unknown := set(stored["facts"]) - {each.name for each in fields(Facts)}:
+                raise newer_than_us(path, sorted(unknown))
             sweep = SweepFile.model_validate(stored["sweep"])
             return cls(
                 sweep, Space.from_written(stored["space"]), Facts(**stored["facts"]), stored["versions"]
@@ -101,6 +106,8 @@ class Manifest:
         except UserError:
             raise
         except (ValueError, KeyError, TypeError) as error:
+            if isinstance(error, ValidationError):
+                refuse_newer_keys(path, error)
             cause = str(error).splitlines()[0]
             raise UserError(
                 f"{path} is damaged, or is not from d2p2 ({cause}). Restore it from a copy."

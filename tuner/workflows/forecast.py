@@ -13,14 +13,14 @@ from search_spaces.space import Params, ends
 from trainables.accounting.accountant import accountant
 from trainables.accounting.gaussian_filter import limits
 from trainables.datasets.persons import PersonRows
+from trainables.devices import default_device
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
 from trainables.models.evaluation import evaluate, rows_at_once
 from trainables.notices import collected
-from trainables.rows import TensorRows
+from trainables.rows import Rows, TensorRows
 from trainables.training.per_person import per_person
-from trainables.training.run import default_device
 from tuner.cluster import resources
 from tuner.runners.prepare import Prepared
 from tuner.search.allocation import trial_count
@@ -116,12 +116,13 @@ def _epoch_seconds(prepared: Prepared) -> float:
     model = build_model(recipe, data).to(default_device())
     gradients = Gradients(model, loss=data.problem.loss, speed=recipe.speed)
     indices = torch.arange(min(512, rows_at_once(model, data.val) * 4)) % len(data.val)
-    units = data.val
+    scored = TensorRows(*data.val.take(indices))
+    units: Rows = scored
     if data.people:
         module, loss = per_person(model, data.problem.loss)
         gradients, units = (
             Gradients(module, loss=loss, speed=recipe.speed),
-            PersonRows(data.val, data.people["val"]),
+            PersonRows(scored, data.people["val"][indices.numpy()]),
         )
     threads = torch.get_num_threads()
     torch.set_num_threads(max(1, int(manifest.sweep.resources.cpu or 1)))
@@ -131,7 +132,7 @@ def _epoch_seconds(prepared: Prepared) -> float:
         start = time.perf_counter()
         float(gradients.clipped(units, indices % len(units), torch.ones_like)[1])
         middle = time.perf_counter()
-        evaluate(model, TensorRows(*data.val.take(indices)), data.problem)
+        evaluate(model, scored, data.problem)
         training, scoring = middle - start, time.perf_counter() - middle
     finally:
         torch.set_num_threads(threads)

@@ -15,6 +15,7 @@ from trainables.datasets.arrays import Pixels
 from trainables.datasets.files import existing
 from trainables.datasets.tables import Layout
 from trainables.datasets.tables.reader import FORMAT_KEYS
+from trainables.datasets.tables.typed import is_table_folder
 from trainables.errors import UserError, did_you_mean
 from trainables.models.predictor import DESCRIPTION, ROWS_AT_ONCE, Predictor, load_model
 from trainables.spelling import listed
@@ -106,9 +107,10 @@ def _kind_of(data: Path, predictor: Predictor) -> str:
     if new_files.is_array(data):
         kind = "array"
     else:
-        kind = "images" if data.is_dir() or new_files.is_image(data) else "table"
+        is_images = (data.is_dir() and not is_table_folder(data)) or new_files.is_image(data)
+        kind = "images" if is_images else "table"
     if isinstance(predictor._preprocessing, Layout):
-        kinds, wanted = ["table"], "a CSV, TSV or Parquet file"
+        kinds, wanted = ["table"], "a table, such as a CSV, TSV or Parquet file"
     elif isinstance(predictor._preprocessing, Pixels):
         kinds, wanted = ["images", "array"], "an image, a folder of images, or an .npy or .npz file of pixels"
     else:

@@ -9,9 +9,11 @@ from typing import Any
 from trainables import datasets
 from trainables.config.recipe import Recipe
 from trainables.datasets.overlap import find_overlap
+from trainables.devices import default_device
 from trainables.errors import UserError
+from trainables.notices import collected
 from trainables.problems.metrics import METRICS
-from trainables.training.run import Run, default_device
+from trainables.training.run import Run
 from tuner.console import Progress
 from tuner.formatting import delta_warnings, epsilon_text, score_text
 from tuner.privacy.provenance import Provenance
@@ -51,7 +53,11 @@ def train_and_save(
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()  # find out now, and not after training, if it cannot be written
     while not run.done:
-        row = run.epoch()
+        notices: list[str] = []
+        with collected(notices):
+            row = run.epoch()
+        for notice in notices:
+            progress.warn(notice, once=notice)
         if run.diverged:
             raise UserError(f"Training diverged in epoch {row['epoch']}, and no model was saved. Lower lr.")
         score = score_text(recipe.metric, row[f"val_{recipe.metric}"])

@@ -6,6 +6,7 @@ not fit the header is left out.
 
 import csv
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import pyarrow.csv
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.tables.delimited import SEARCHED_LINES, Header, find_header, swallowed_by_header
 from trainables.datasets.tables.headerless import has_values
-from trainables.datasets.tables.sheet import Sheet, check_names
+from trainables.datasets.tables.sheet import Sheet, distinct_names
 from trainables.datasets.tables.text import read_lines
 from trainables.errors import UserError
 from trainables.spelling import tidy
@@ -25,9 +26,13 @@ LONGEST_LINE = 2**22
 
 def read_by_line(path: Path, spec: DatasetSpec) -> tuple[Sheet, int]:
     """The rows, and how many lines were left out."""
-    lines = read_lines(path, spec.encoding)
+    notes: list[str] = []
+    lines = read_lines(path, spec.encoding, notes)
     header = _header(path, lines, spec)
-    check_names(path.name, header.names)
+    distinct, renamed = distinct_names(path.name, header.names, spec.roles)
+    header = replace(header, names=tuple(distinct))
+    # R's write.table quotes the header, and starts each row with a name that has no cell above it.
+    may_name_rows = bool(header.lines and header.names[0]) and lines[header.lines - 1].startswith(b'"')
     mark, width = header.delimiter.encode(), len(header.names)
     named = max(position for position, name in enumerate(header.names, 1) if name)
     # Arrow treats the start of its input apart, so a row of ours comes first.
@@ -39,7 +44,7 @@ def read_by_line(path: Path, spec: DatasetSpec) -> tuple[Sheet, int]:
             unread += 1
         elif b'"' not in line and line.count(mark) == width - 1:
             rows.append(line)
-        elif mended := _mended(line.decode(), header, named):
+        elif mended := _mended(line.decode(), header, named, may_name_rows):
             rows.append(mended)
         else:
             unread += 1
@@ -52,7 +57,8 @@ def read_by_line(path: Path, spec: DatasetSpec) -> tuple[Sheet, int]:
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     ).columns
     cells = {name: column[1:] for name, column in zip(header.names, columns, strict=True) if name}
-    return Sheet(path.name, cells, str, np.ones(len(rows) - 1, dtype=bool), header.delimiter), unread
+    kept = np.ones(len(rows) - 1, dtype=bool)
+    return Sheet(path.name, cells, str, kept, header.delimiter, (*notes, *renamed)), unread
 
 
 def _header(path: Path, lines: list[bytes], spec: DatasetSpec) -> Header:
@@ -72,13 +78,20 @@ def _header(path: Path, lines: list[bytes], spec: DatasetSpec) -> Header:
     return header
 
 
-def _mended(line: str, header: Header, named: int) -> bytes | None:
+def _mended(line: str, header: Header, named: int, may_name_rows: bool) -> bytes | None:
     """The line with plain quoting and the header's number of fields, if it has a cell for each name."""
     try:
         (fields,) = csv.reader([line], delimiter=header.delimiter, skipinitialspace=True, strict=True)
     except (csv.Error, ValueError):
         return None
     width = len(header.names)
+    if (
+        may_name_rows
+        and len(fields) == width + 1
+        and line.startswith('"')
+        and not line.endswith(header.delimiter)
+    ):
+        fields = fields[1:]
     if len(fields) < named or "".join(fields[width:]).strip():
         return None
     text = io.StringIO()

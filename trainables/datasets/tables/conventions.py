@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from trainables.datasets.tables import dates, numbers
 from trainables.datasets.tables.cells import is_text
@@ -24,7 +25,7 @@ class Parser:
     name: str
     type: str
     markers: Collection[str]
-    format: str | None = None
+    format: str | None = None  # a date's, or the unit that may follow a number
 
     def both(self, cells: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
         """The values under each of the two conventions."""
@@ -94,7 +95,7 @@ class Parser:
         first, second = (
             dates.parse_each(texts, convention, self.markers, self.format)
             if self.type == "date"
-            else numbers.parse(texts, convention, self.markers, shortcuts=False)
+            else numbers.parse(self._bare(texts), convention, self.markers, shortcuts=False)
             for convention in CONVENTIONS[self.type]
         )
         return first[codes], second[codes]
@@ -102,7 +103,13 @@ class Parser:
     def _parse(self, cells: pa.ChunkedArray, convention: str) -> np.ndarray:
         if self.type == "date":
             return dates.parse(cells, convention, self.markers, self.format)
-        return numbers.parse(cells, convention, self.markers)
+        return numbers.parse(self._bare(cells), convention, self.markers)
+
+    def _bare(self, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+        if not (self.format and is_text(cells)):
+            return cells
+        unit = "".join(f"\\x{{{ord(letter):x}}}" for letter in self.format)
+        return pc.replace_substring_regex(cells, rf"(?i)(\d)[\s\p{{Z}}]*{unit}\s*$", r"\1")
 
     def _explain(self, cell: pa.ChunkedArray, convention: str | None) -> str:
         first, second = (values[0] for values in self.both(cell))
@@ -113,6 +120,8 @@ class Parser:
         if np.isfinite(first) or np.isfinite(second):
             style = convention if self.type == "date" else f"with a decimal {convention}"
             return f"is not written {style}, as the column is taken to be. Correct it, or set {choice}."
+        if self.format and self.type == "number":
+            return f"is not a number of {self.format}. Convert it, or add it to dataset.missing."
         if self.format:
             return f"does not match the format {self.format}. Correct it, or add it to dataset.missing."
         if self.type == "date" and dates.has_short_year(str(cell[0])):

@@ -25,6 +25,9 @@ WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? ")
 DAY_OR_MONTH = r"(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?"
 YEAR_FIRST = re.compile(rf"(\d{{4}})[-/. ]{DAY_OR_MONTH}[-/. ](\d\d?)")
 YEAR_LAST = re.compile(rf"{DAY_OR_MONTH}([-/., ]+){DAY_OR_MONTH}[-/., ]+(\d{{4}})")
+# Two formats by name. Neither is read unless a column has been found, or declared, to have it.
+YEAR_MONTH, TIME_OF_DAY = "year-month", "time"
+MONTH_OF_YEAR = re.compile(r"([12]\d{3})(?:[-/]|m)(\d\d?)|(\d\d?|[a-z]{3,9})(?:[-/]|,? )([12]\d{3})")
 SHORT_YEAR = re.compile(r"(\d\d?[-/ ](\d\d?[-/]|[a-z]{3}[- ])|\d\d\.\d\d\.)\d\d( .*)?")
 
 
@@ -33,7 +36,7 @@ def parse(
 ) -> np.ndarray:
     """Each cell's date: NaN where it is missing, and infinite where it cannot be read.
 
-    `pattern` is a `strptime` format, tried first. A time with no zone is taken as UTC.
+    `pattern` is a named format or one for `strptime`, tried first. A time with no zone is taken as UTC.
     """
     if is_text(cells) and not pattern and not markers:
         with contextlib.suppress(pa.ArrowInvalid):
@@ -54,6 +57,22 @@ def parse_each(
     return np.array(days, dtype=np.float64)[codes]
 
 
+def format_of(text: str) -> str | None:
+    """The named format that reads it, if either does."""
+    return next((name for name in (YEAR_MONTH, TIME_OF_DAY) if math.isfinite(_named(fold(text), name))), None)
+
+
+def _named(text: str, name: str) -> float:
+    """A month counts as its first day, and a time as a share of a day."""
+    with contextlib.suppress(ValueError):
+        if name == TIME_OF_DAY and (time := TIME.fullmatch(f" {text}")):
+            return _clock(*time.groups()) / DAY
+        if name == YEAR_MONTH and (found := MONTH_OF_YEAR.fullmatch(text)):
+            year, month = found[1] or found[4], found[2] or found[3]
+            return (datetime(int(year), MONTHS.get(month) or int(month), 1, tzinfo=UTC) - EPOCH) / DAY
+    return math.inf
+
+
 def has_short_year(text: str) -> bool:
     """Whether this is a date such as 03/04/05, which only a declared format can settle."""
     return bool(SHORT_YEAR.fullmatch(fold(text)))
@@ -64,7 +83,10 @@ def as_text(days: float) -> str:
 
 
 def _days(text: str, convention: str, pattern: str | None) -> float:
-    if pattern:
+    if pattern in (YEAR_MONTH, TIME_OF_DAY):
+        if math.isfinite(days := _named(fold(text), pattern)) or pattern == TIME_OF_DAY:
+            return days
+    elif pattern:
         with contextlib.suppress(ValueError, OverflowError, re.error):
             moment = datetime.strptime(tidy(text), pattern)
             return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) / DAY

@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ import pyarrow.csv
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.tables.cells import MISSING, distinct, may_contain
 from trainables.datasets.tables.headerless import looks_like_data
-from trainables.datasets.tables.sheet import Sheet, check_names, name_key, no_column
+from trainables.datasets.tables.sheet import Sheet, distinct_names, name_key, no_column
 from trainables.datasets.tables.text import Text, read_utf8
 from trainables.errors import UserError
 from trainables.spelling import fold, listed, tidy
@@ -124,9 +124,12 @@ class Body:
 def read_delimited(path: Path, spec: DatasetSpec, known_names: Sequence[str], min_columns: int) -> Sheet:
     content, warnings = read_utf8(path, spec.encoding)
     header = find_header(path.name, content, spec, known_names, min_columns)
+    if _has_row_names(Body(path.name, content[: header.size + SEARCHED_BYTES], header)):
+        header = replace(header, names=("", *header.names))
     if spec.label is not None and not spec.header_line and not spec.column_names:
         _check_is_header(path.name, content, header, spec)
-    check_names(path.name, header.names)
+    names, renamed = distinct_names(path.name, header.names, spec.roles)
+    header, warnings = replace(header, names=tuple(names)), warnings + renamed
     body = Body(path.name, content, header)
     columns = _columns(body, spec)
     if fault := swallowed_by_header(path.name, header) or _swallowed_rows(
@@ -184,15 +187,41 @@ def find_header(
         where = f"has nothing on line {spec.header_line}" if spec.header_line else "is empty"
         raise UserError(f"{title} {where}. A table needs a header and rows.")
     likeliest = max(widest.values(), key=lambda header: header.filled)
+    if likeliest.filled == 1 and not spec.delimiter:
+        with contextlib.suppress(UserError):
+            return find_header(
+                title, content, spec.model_copy(update={"delimiter": " "}), known_names, min_columns
+            )
     if likeliest.filled < min(2, min_columns):
         raise UserError(
-            f"{title} has only one column, if commas, semicolons, tabs or bars separate them. "
+            f"{title} has only one column, if commas, semicolons, tabs, bars or spaces separate them. "
             "Set dataset.delimiter, or save it as CSV."
         )
     raise UserError(
         f"{no_column(title, known_names[0], [name for name in likeliest.names if name])} If line "
         f"{likeliest.lines} is not its header, set dataset.header_line or dataset.column_names."
     )
+
+
+def _has_row_names(start: Body) -> bool:
+    """R's write.table gives each row a name of its own, and the header no cell above those."""
+    rows: list[list[str]] = []
+    with contextlib.suppress(UserError, UnicodeDecodeError):
+        rows += (fields for _, _, fields in itertools.islice(start.records(), SEARCHED_LINES))
+    are_longer = all(len(row) == len(start.header.names) + 1 for row in rows)
+    is_filled = start.header.names[0] and any(row[-1].strip() for row in rows)
+    return bool(
+        are_longer
+        and is_filled
+        and len({row[0] for row in rows}) == len(rows) > 1
+        and _are_names(start, rows)
+    )
+
+
+def _are_names(start: Body, rows: list[list[str]]) -> bool:
+    """Otherwise each row may only have a separator within a cell, as in a decimal comma."""
+    is_quoted = start.content[start.header.size : start.header.size + 1] == b'"'
+    return is_quoted or [row[0] for row in rows] == [str(number + 1) for number in range(len(rows))]
 
 
 def _check_is_header(title: str, content: Text, header: Header, spec: DatasetSpec) -> None:

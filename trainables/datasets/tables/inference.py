@@ -12,8 +12,8 @@ import pyarrow as pa
 from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.datasets.arrays import LARGEST, REACH, mean_and_std
 from trainables.datasets.sharing import Sharing
-from trainables.datasets.tables import dates, identifiers
-from trainables.datasets.tables.cells import distinct, is_missing, is_text, may_contain
+from trainables.datasets.tables import dates, identifiers, measures
+from trainables.datasets.tables.cells import NO_VALUE, distinct, is_missing, is_text, may_contain
 from trainables.datasets.tables.conventions import CONVENTIONS, Parser, settle, usual
 from trainables.datasets.tables.layout import Category, Layout, Quantity
 from trainables.datasets.tables.people import few_people_warning, find_people, identifies, stands_for_people
@@ -23,6 +23,7 @@ from trainables.spelling import fold, listed, spellings
 
 MOST_CATEGORIES = 100
 FEW_VALUES = 20  # A column with no more distinct values than this may be a set of categories.
+FEW_MEASURES = 5
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,15 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
     declared = {validation.name(name): column for name, column in spec.columns.items()}
     specs = {name: declared.get(validation.name(name)) for name in names}
     warnings: list[str] = []
-    types = {
-        name: column.type if column else _infer_type(validation, name, markers, spec, warnings)
-        for name, column in specs.items()
-    }
+    formats = {name: _format(validation, name, markers, column, spec) for name, column in specs.items()}
+    types = {}
+    for name, column in specs.items():
+        found = formats[name] and (
+            "date" if formats[name] in (dates.YEAR_MONTH, dates.TIME_OF_DAY) else "number"
+        )
+        types[name] = (
+            column.type if column else found or _infer_type(validation, name, markers, spec, warnings)
+        )
     identifying = [name for name in names if types[name] == "identifier"]
     sharing = None
     if spec.min_count:
@@ -61,8 +67,8 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
     else:
         identifying += [name for name in spec.ignore if identifiers.is_identifier_name(name)]
     parsers = {
-        name: Parser(name, types[name], markers, column.format if column else None)
-        for name, column in specs.items()
+        name: Parser(name, types[name], markers, formats[name])
+        for name in specs
         if types[name] in CONVENTIONS
     }
     chosen = {"number": spec.decimal, "date": spec.date_order}
@@ -97,6 +103,36 @@ def infer(validation: Sheet, names: list[str], spec: DatasetSpec) -> Inferred:
     return Inferred(layout, types, warnings, identifying)
 
 
+def _format(
+    validation: Sheet, name: str, markers: tuple[str, ...], column: ColumnSpec | None, spec: DatasetSpec
+) -> str | None:
+    """A named format of dates, or a number's unit. Format 1 finds one only where a type is declared."""
+    if column and (column.format or column.unit or column.type not in CONVENTIONS):
+        return column.format or column.unit
+    cells = validation.column(name)
+    is_named = spec.min_count and not identifiers.is_identifying_name(name)
+    if not (column or is_named) or not is_text(cells) or Parser(name, "number", markers).reads_all(cells):
+        return None
+    texts, codes = distinct(cells)
+    present = np.array(
+        [fold(text) not in NO_VALUE and fold(text) not in markers for text in texts], dtype=bool
+    )
+    if present[codes].sum() < (spec.min_count or 1):
+        return None
+    written = [text for text, has_value in zip(texts, present, strict=True) if has_value]
+    is_date = column is None or column.type == "date"
+    if (
+        is_date
+        and (found := dates.format_of(written[0]))
+        and all(dates.format_of(t) == found for t in written)
+    ):
+        return found
+    # A few values such as 1A and 2A are more likely the names of categories.
+    is_number = column.type == "number" if column else len(written) > FEW_MEASURES
+    is_likely = is_number and any(map(measures.unit_of, written[:20]))
+    return measures.shared_unit(texts, codes[present[codes]]) if is_likely else None
+
+
 def _infer_type(
     validation: Sheet, name: str, markers: tuple[str, ...], spec: DatasetSpec, warnings: list[str]
 ) -> str:
@@ -123,6 +159,18 @@ def _infer_type(
     different = len(np.unique(codes[present]))
     if not has_id_name and total:
         non_numbers = Counter(codes[present & ~readable].tolist())
+        coded = sum(
+            n for code, n in non_numbers.items() if spec.min_count and measures.kind_of(texts[code]) == "code"
+        )
+        if max(2, measures.SHARE_OF_CODES * total) <= coded and non_numbers.total() <= total / 2:
+            kind = "identifier" if different >= 0.9 * total else "category"
+            outcome = "is left out as an identifier" if kind == "identifier" else "is read as categories"
+            warnings.append(
+                f"The column {name!r} mixes numbers with codes such as "
+                f"{listed((texts[code] for code in non_numbers), 2)}, and {outcome}. To choose, declare its "
+                "type in dataset.columns."
+            )
+            return kind
         if non_numbers.total() <= total / 2:
             # 0, 1, 2, 3+ is a scale of its own. A rarer word among numbers is a mistake, and is reported.
             if different > FEW_VALUES or min(non_numbers.values()) < max(3, total / 20):
@@ -198,7 +246,7 @@ def _quantity(
         fill=mean if spec.fill is None else min(max(spec.fill, low), high),
         flag=spec.fill is None and is_often_absent,
         convention=convention,
-        format=spec.format,
+        format=parser.format,
     )
 
 

@@ -44,10 +44,13 @@ class Quantity(Record):
     knots: tuple[float, ...] = when_used(())
 
     def detail(self) -> str:
-        if self.type == "date":
+        if self.format == dates.TIME_OF_DAY:
+            minutes = round(self.mean * 1440)
+            scale = f"time of day, around {minutes // 60 % 24:02}:{minutes % 60:02}, std {self.std * 24:.2g} hours"
+        elif self.type == "date":
             scale = f"around {dates.as_text(self.mean)}, std {self.std:.4g} days"
         else:
-            scale = f"mean {self.mean:.4g}, std {self.std:.4g}"
+            scale = f"mean {self.mean:.4g}, std {self.std:.4g}" + (f" {self.format}" if self.format else "")
         if self.convention == "comma":
             scale += ", decimal comma"
         elif self.convention not in ("point", None):

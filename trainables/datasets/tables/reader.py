@@ -19,12 +19,15 @@ from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.splits import COMMON_KEYS, Split, split, split_people
 from trainables.datasets.storage import Selection, source_of
 from trainables.datasets.tables import hashes, identifiers
+from trainables.datasets.tables.dates import TIME_OF_DAY
 from trainables.datasets.tables.delimited import read_delimited
 from trainables.datasets.tables.inference import Inferred, infer
 from trainables.datasets.tables.labelled import labelled, target_values
 from trainables.datasets.tables.layout import Category, Layout
 from trainables.datasets.tables.people import declared_people, find_people
-from trainables.datasets.tables.sheet import Sheet, is_parquet, read_frame, read_parquet
+from trainables.datasets.tables.sheet import Sheet, read_frame
+from trainables.datasets.tables.typed import is_json_lines, read_json_lines, read_typed
+from trainables.datasets.tables.unseen import reconciled
 from trainables.datasets.targets import other_targets
 from trainables.errors import UserError
 from trainables.rows import Rows
@@ -44,7 +47,7 @@ def read_table(task: Task, path: Path) -> Reading:
 
     Args:
         task: Its `dataset` names the label column and says how the file is written.
-        path: A CSV, TSV or Parquet file.
+        path: A table in any of the formats that are read.
 
     Returns:
         The training, validation and test rows, the classes, the `Layout` as JSON values, and any warnings.
@@ -197,8 +200,9 @@ def new_rows(layout: Layout, table: Any, options: Mapping[str, Any], tokenizer: 
             isinstance(table, dict) and not any(map(pd.api.types.is_list_like, table.values()))
         )
         sheet = read_frame(pd.DataFrame([table] if is_one_row else table))
+    sheet, unseen = reconciled(layout, sheet)
     layout = layout.for_file(sheet, spec, inspect=True)
-    for warning in layout.unread(sheet):
+    for warning in (*unseen, *layout.unread(sheet)):
         warn(warning, stacklevel=2)
     return layout.rows(sheet, np.zeros(len(sheet), dtype=np.int64), tokenizer)
 
@@ -210,9 +214,10 @@ def _are_texts(table: Any) -> bool:
 
 def _open(path: Path, spec: DatasetSpec, known_names: Sequence[str], min_columns: int) -> Sheet:
     path = existing(path)
-    if path.is_dir():
-        raise UserError(f"{path} is a folder, but a table is one CSV, TSV or Parquet file.")
-    return read_parquet(path) if is_parquet(path) else read_delimited(path, spec, known_names, min_columns)
+    if is_json_lines(path):
+        return read_json_lines(path, spec)[0]
+    sheet = read_typed(path, spec)
+    return read_delimited(path, spec, known_names, min_columns) if sheet is None else sheet
 
 
 def _identified(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> Sheet:
@@ -262,7 +267,8 @@ def _described(
 ) -> tuple[dict[str, str], ...]:
     details = {column.name: column.detail() for column in inferred.layout.columns}
     details |= dict.fromkeys(label, "to predict") | dict.fromkeys(text, "tokens, for the pretrained model")
-    types = inferred.types | dict.fromkeys(label, "label") | dict.fromkeys(text, "text")
+    times = {c.name: "time" for c in inferred.layout.columns if getattr(c, "format", None) == TIME_OF_DAY}
+    types = inferred.types | times | dict.fromkeys(label, "label") | dict.fromkeys(text, "text")
     if person:
         types[person], details[person] = "person", "the unit of privacy"
     return tuple(

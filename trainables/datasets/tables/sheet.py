@@ -1,19 +1,15 @@
-"""A table's raw cells, from a text file, Parquet or a DataFrame, before their types are inferred."""
+"""A table's raw cells, from a file or a DataFrame, before their types are inferred."""
 
 import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet
 
-from trainables.datasets.files import check_size
-from trainables.datasets.tables.text import as_utf8
 from trainables.errors import UserError, did_you_mean
 from trainables.spelling import fold, listed, tidy
 
@@ -120,46 +116,29 @@ def no_column(title: str, wanted: str, names: Sequence[str]) -> UserError:
     return UserError(f"{title} has no column called {wanted!r}. {hint}")
 
 
-def check_names(title: str, names: Sequence[str]) -> None:
+def distinct_names(
+    title: str, names: Sequence[str], roles: Sequence[str] = ()
+) -> tuple[list[str], list[str]]:
+    """The names, with repeats numbered as pandas does it, and any warning. A name in `roles` may not repeat."""
     if len(names) > MOST_COLUMNS:
         raise UserError(
             f"{title} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}. Save it as an .npz file."
         )
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise UserError(f"{title} has more than one column called {listed(repeated)}. Rename all but one.")
-
-
-def is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        # The footer's length has a NUL byte, which no row of text can put there.
-        start, _, end = file.read(4), file.seek(max(path.stat().st_size - 8, 0)), file.read()
-    return (start == end[4:] == b"PAR1" and b"\0" in end) or path.suffix.lower() == ".parquet"
-
-
-def read_parquet(path: Path) -> Sheet:
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            metadata = file.metadata
-            stored = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
-            # Repeated values take almost no room in the file, so its size alone says too little.
-            check_size(path.name, max(stored, 8 * metadata.num_rows * metadata.num_columns))
-            check_names(path.name, file.schema_arrow.names)
-            table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise UserError(f"{path.name} is not a readable Parquet file: {error} Save it again.") from None
-    return _from_arrow(path.name, table.column_names, list(map(_decoded, table.columns)))
-
-
-def _decoded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Arrow does not check that a file's text is UTF-8. A cell that is not is read as Windows-1252."""
-    try:
-        cells.validate(full=True)
-    except pa.ArrowInvalid:
-        kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
-        if "string" in str(kind) and not pa.types.is_nested(kind):
-            raw = cells.cast(kind).cast(pa.large_binary()).to_pylist()
-            return pa.chunked_array([[cell and as_utf8(cell) for cell in raw]], pa.binary()).cast(pa.string())
-    return cells
+    repeated = [name for name, count in Counter(names).items() if name and count > 1]
+    # The label's twin would be an input, and a person's would be saved as categories.
+    if unclear := [name for name in repeated if name_key(name) in map(name_key, roles)]:
+        raise UserError(f"{title} has more than one column called {listed(unclear)}. Rename all but one.")
+    taken, seen, found = set(names), Counter[str](), []
+    for name in names:
+        new = name
+        while name and seen[name] and new in taken:
+            new, seen[name] = f"{name}.{seen[name]}", seen[name] + 1
+        seen[name] = seen[name] or 1
+        taken.add(new)
+        found.append(new)
+    renamed = listed(new for new, name in zip(found, names, strict=True) if new != name)
+    warning = f"{title} has more than one column called {listed(repeated)}. The later are read as {renamed}."
+    return found, [warning] if repeated else []
 
 
 def read_frame(frame: Any) -> Sheet:
@@ -171,11 +150,18 @@ def read_frame(frame: Any) -> Sheet:
         except (pa.ArrowException, OverflowError):
             cells = pa.array(series.astype("string"), from_pandas=True)
         columns.append(cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells]))
-    return _from_arrow("The DataFrame", [str(name) for name in frame.columns], columns)
+    return from_arrow("The DataFrame", [str(name) for name in frame.columns], columns)
 
 
-def _from_arrow(title: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> Sheet:
-    names = [tidy(name) for name in names]
-    check_names(title, names)
+def from_arrow(
+    title: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray], roles: Sequence[str] = ()
+) -> Sheet:
+    names, warnings = distinct_names(title, [tidy(name) for name in names], roles)
     kept = np.ones(len(columns[0]) if columns else 0, dtype=bool)
-    return Sheet(title, dict(zip(names, columns, strict=True)), lambda row: f"row {row + 1:,}", kept)
+    return Sheet(
+        title,
+        dict(zip(names, columns, strict=True)),
+        lambda row: f"row {row + 1:,}",
+        kept,
+        warnings=tuple(warnings),
+    )

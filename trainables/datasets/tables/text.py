@@ -1,10 +1,8 @@
-"""Read a text file in any encoding, gzipped or not, as UTF-8."""
+"""Read a text file in any encoding, packed or not, as UTF-8."""
 
 import codecs
-import gzip
 import mmap
 import re
-import zlib
 from pathlib import Path
 
 import charset_normalizer
@@ -12,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from trainables.datasets.files import check_size
+from trainables.datasets.tables.containers import is_packed, unpacked
 from trainables.errors import UserError
 from trainables.spelling import shortened
 
@@ -24,8 +23,8 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"PK\x03\x04": "an archive within another. Unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind. Save the sheet as .xlsx or CSV",
     b"\x93NUMPY": "a single NumPy array. Save inputs and labels together with numpy.savez(path, x=…, y=…)",
     b"\x80\x04": "a pickle, which could run any code. Save the table as CSV or Parquet",
     b"\x80\x05": "a pickle, which could run any code. Save the table as CSV or Parquet",
@@ -39,16 +38,17 @@ Text = bytes | mmap.mmap
 def read_utf8(path: Path, encoding: str | None) -> tuple[Text, list[str]]:
     """The file's text, which may begin with a byte-order mark, and any warnings."""
     check_size(path.name, path.stat().st_size)
-    if encoding in (None, "utf-8") and (mapped := _mapped(path)):
+    if encoding in (None, "utf-8") and not is_packed(path) and (mapped := _mapped(path)):
         return mapped, []
-    content = _read_unzipped(path)
+    warnings: list[str] = []
+    content = unpacked(path, warnings)
     _check_is_text(path, content)
     encoding = _evident_encoding(content) or encoding
-    warnings: list[str] = []
     if encoding:
         content = _transcoded(path, content, encoding)
     elif not _is_utf8(content):
-        content, warnings = _from_legacy(path, content)
+        content, legacy = _from_legacy(path, content)
+        warnings += legacy
     if (zero := content.find(b"\0")) >= 0:
         line = content.count(b"\n", 0, zero) + 1
         raise UserError(
@@ -58,10 +58,10 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[Text, list[str]]:
     return content.removesuffix(b"\x1a"), warnings
 
 
-def read_lines(path: Path, encoding: str | None) -> list[bytes]:
+def read_lines(path: Path, encoding: str | None, notes: list[str]) -> list[bytes]:
     """The file's lines, in UTF-8 and with their ends. Each is decoded by itself, and none can raise."""
     check_size(path.name, path.stat().st_size)
-    content = _read_unzipped(path)
+    content = unpacked(path, notes)
     _check_is_text(path, content)
     encoding = _evident_encoding(content) or encoding
     if encoding and encoding.startswith(("utf-16", "utf-32")):
@@ -105,20 +105,6 @@ def _is_utf8(content: Text) -> bool:
     except pa.ArrowInvalid:
         return False
     return True
-
-
-def _read_unzipped(path: Path) -> bytes:
-    content = path.read_bytes()
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        with gzip.open(path) as file:
-            # Measured before it is held, since a small file can unpack to any size.
-            while file.read(2**24):
-                check_size(path.name, file.tell())
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise UserError(f"{path.name} is a damaged gzip file: {error}. Copy it again.") from None
 
 
 def _evident_encoding(content: bytes) -> str | None:

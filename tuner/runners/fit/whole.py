@@ -17,13 +17,13 @@ from trainables import user_code
 from trainables.accounting.gaussian_filter import limits
 from trainables.config.model import ModelSpec
 from trainables.config.recipe import Recipe
+from trainables.devices import default_device
 from trainables.errors import UserError
 from trainables.models.build import model_title, source_fingerprint
 from trainables.models.stand_in import new_model
 from trainables.purse.purse import Locked, Purse
 from trainables.survey.questions import Outline
 from trainables.survey.whole import survey
-from trainables.training.run import default_device
 from trainables.workers.fit_job import FitWorker
 from tuner.cluster.checkpoints import Checkpoints
 from tuner.cluster.options import ClusterOptions

@@ -1,0 +1,1 @@
+"""Checks that a machine can train privately, and rightly. They use only made-up rows."""
