@@ -121,7 +121,10 @@ def pod_environment(image, container, pod_ip):
             return TOKENS[secret[source["secretKeyRef"]["key"]]]
         return {"status.podIP": pod_ip}[source["fieldRef"]["fieldPath"]]
 
-    return image.env | {variable["name"]: value(variable["valueFrom"]) for variable in container["env"]}
+    return image.env | {
+        each["name"]: image.placed(each["value"]) if "value" in each else value(each["valueFrom"])
+        for each in container["env"]
+    }
 
 
 def ray_pod(image, spec, group, pod_ip, **added):

@@ -68,13 +68,14 @@ def why_no_gpu(cards: list[tuple[str, str, str]]) -> str | None:
     if not (build or torch.version.hip):
         return "This torch is built for the CPU alone, and Apple's GPUs are not used. Install its CUDA build."
     major = int((build or "0").partition(".")[0])
+    needs = f"torch is built for CUDA {build}, which needs"
     for name, driver, capability in cards:
         least = _LEAST_DRIVER.get(major, 0)
         if driver.partition(".")[0].isdecimal() and int(driver.partition(".")[0]) < least:
             older = f", or {_OLDER_BUILD}" if major > 12 else ""
-            return f"torch is built for CUDA {build}, which needs driver {least}, and this is {driver}. Upgrade the driver{older}."
+            return f"{needs} driver {least}, and this is {driver}. Upgrade the driver{older}."
         if major >= 13 and capability.replace(".", "").isdecimal() and float(capability) < 7.5:
-            return f"torch is built for CUDA {build}, which needs a Turing card or later, and this is a {name}. To use it, {_OLDER_BUILD}."
+            return f"{needs} a Turing card or later, and this is a {name}. To use it, {_OLDER_BUILD}."
     if not torch.cuda.is_available():
         return (
             "torch finds no GPU. Check that nvidia-smi works there, that a container has been given the "

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trainables.config.dataset import DatasetSpec
 from trainables.config.task import Task
 from trainables.datasets.tables import dates, measures
 from trainables.datasets.tables.by_line import read_by_line

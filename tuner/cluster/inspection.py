@@ -1,4 +1,4 @@
-"""Check each node before it gets trials: it must have the driver's code, load the same rows, and compute rightly."""
+"""Check each node before it gets trials: the driver's code, the same rows, and a GPU that works."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -123,6 +123,7 @@ class LocalCluster:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": self.token,
             "AWS_EC2_METADATA_DISABLED": "true",
+            "D2P2_SKIP_GPU_CHECK": "1",  # These GPUs are only numbers that Ray was given.
         }
         # A client that calls Ray itself must not probe for its address either.
         self._client = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}

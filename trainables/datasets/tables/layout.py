@@ -46,7 +46,8 @@ class Quantity(Record):
     def detail(self) -> str:
         if self.format == dates.TIME_OF_DAY:
             minutes = round(self.mean * 1440)
-            scale = f"time of day, around {minutes // 60 % 24:02}:{minutes % 60:02}, std {self.std * 24:.2g} hours"
+            clock = f"{minutes // 60 % 24:02}:{minutes % 60:02}"
+            scale = f"time of day, around {clock}, std {self.std * 24:.2g} hours"
         elif self.type == "date":
             scale = f"around {dates.as_text(self.mean)}, std {self.std:.4g} days"
         else:

@@ -119,7 +119,7 @@ def no_column(title: str, wanted: str, names: Sequence[str]) -> UserError:
 def distinct_names(
     title: str, names: Sequence[str], roles: Sequence[str] = ()
 ) -> tuple[list[str], list[str]]:
-    """The names, with repeats numbered as pandas does it, and any warning. A name in `roles` may not repeat."""
+    """The names, with repeats numbered as pandas does it, and any warning. `roles` may not repeat."""
     if len(names) > MOST_COLUMNS:
         raise UserError(
             f"{title} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}. Save it as an .npz file."

@@ -55,8 +55,8 @@ def is_json_lines(path: Path) -> bool:
 def read_json_lines(path: Path, spec: DatasetSpec, *, forgiving: bool = False) -> tuple[Sheet, int]:
     """The rows, and how many lines a `forgiving` reading left out. Every cell is text, as in a CSV file.
 
-    The columns are `dataset.column_names`, or else the first line's keys. Any other key would change how every
-    row is hashed.
+    The columns are `dataset.column_names`, or else the first line's keys. Any other key would change how
+    every row is hashed.
     """
     lines = [
         (number, line) for number, line in enumerate(read_lines(path, spec.encoding, []), 1) if line.strip()
