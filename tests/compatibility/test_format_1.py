@@ -91,3 +91,20 @@ def test_an_old_sweeps_page_has_the_errors_that_its_accuracies_imply(released):
     assert records.results["standard_error"].isna().all()
     share = (results["val_accuracy"] * 143 + 2) / 147  # it has 143 validation rows
     np.testing.assert_allclose(results["standard_error"], np.sqrt(share * (1 - share) / 147))
+
+
+@pytest.mark.parametrize(
+    ("file", "section", "opener"),
+    [
+        ("sweep/sweep.json", "sweep", tuner.load),
+        ("sweep/sweep.json", "facts", tuner.load),
+        ("model/model.json", "preprocessing", trainables.load_model),
+    ],
+)
+def test_a_key_from_a_later_release_asks_for_an_upgrade(file, section, opener, released):
+    path = released / file
+    stored = json.loads(path.read_text())
+    stored[section]["from_the_future"] = 1
+    path.write_text(json.dumps(stored))
+    with pytest.raises(trainables.UserError, match=r"newer release.*from_the_future.*Upgrade"):
+        opener(path.parent)

@@ -1,6 +1,7 @@
 """The clipped sum of a microbatch from one forward and one backward pass."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,6 +16,9 @@ from trainables.gradients.hardware import full_precision
 from trainables.gradients.kernels import KERNELS
 from trainables.gradients.objective import Factor, Objective
 from trainables.gradients.tape import Branches, Tape
+
+# vmap then loops over that one operation. Its message asks the user to write to torch's authors.
+warnings.filterwarnings("ignore", "There is a performance drop because we have not yet implemented")
 
 
 @dataclass(frozen=True)

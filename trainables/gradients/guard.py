@@ -116,6 +116,8 @@ def _runnable_rows(objective: Objective, inputs: Tensor, targets: Tensor) -> tup
             with torch.no_grad():
                 for row in zip(x.clone().split(1), y.split(1), strict=True):
                     objective.row_loss(*row)
+            with _without_cudnn():  # Some wrong shapes fail only in the backward pass.
+                reference.row_gradient(objective, x[:1], y[:1])
             return x, y
         except Exception as error:
             if is_out_of_memory(error):

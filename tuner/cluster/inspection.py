@@ -84,6 +84,10 @@ class Inspector:
     def busy(self) -> bool:
         return bool(self._checks)
 
+    @property
+    def only_gpus_remain(self) -> bool:
+        return bool(self._checks) and all(check.stage == "gpu" for check in self._checks.values())
+
     def examine(self, node: dict[str, Any]) -> None:
         if node["NodeID"] not in self.passed and node["NodeID"] not in self._checks:
             if node["NodeID"] in self.trusted:

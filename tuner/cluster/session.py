@@ -24,6 +24,7 @@ from tuner.formatting import counted
 from tuner.storage.manifest import Manifest
 
 _REFRESH_SECONDS = 1.0
+_GPU_PATIENCE_SECONDS = 90.0
 
 
 class Cluster:
@@ -52,9 +53,20 @@ class Cluster:
             self._inspector.trusted.add(ray.get_runtime_context().get_node_id())
         self.nodes: list[dict[str, Any]] = []  # those that can take trials now
         self._refresh_nodes()
-        while self._inspector.busy:
-            self._inspector.poll(1)
+        self._await_checks()
         self._refresh_nodes()
+
+    def _await_checks(self) -> None:
+        """A GPU's check queues behind other people's jobs, so one busy node must not hold up the rest."""
+        inspector, until = self._inspector, time.monotonic() + _GPU_PATIENCE_SECONDS
+        while inspector.busy:
+            inspector.poll(1)
+            if not inspector.only_gpus_remain:
+                until = time.monotonic() + _GPU_PATIENCE_SECONDS
+            elif time.monotonic() > until:
+                if inspector.passed:
+                    return
+                self._progress.warn("Every GPU is in use. Waiting for one to come free.", once="busy GPUs")
 
     def slots(self) -> int:
         """How many trials to have running, or waiting for a node. An unfit node is a UserError."""

@@ -132,11 +132,11 @@ REFUSED = {
     "line 202: 'age' in the column 'age' is not a number": lambda t: (
         text(t) + text(t[:0]).replace("outcome", "ill")
     ),
-    "more than one column called 'age'": lambda t: text(t).replace("bmi", "age"),
+    "more than one column called 'outcome'": lambda t: text(t).replace("bmi", "outcome"),
     "column 3 has a value but no name": lambda t: text(t).replace("bmi", ""),
     "two-digit year": lambda t: text(t, date_format="%d/%m/%y"),
     "name its encoding in dataset.encoding": lambda t: cyrillic(t).encode("cp1251"),
-    "Save the sheet as CSV": lambda t: b"\xd0\xcf\x11\xe0" + bytes(100),
+    "Save the sheet as .xlsx or CSV": lambda t: b"\xd0\xcf\x11\xe0" + bytes(100),
     "damaged gzip": lambda t: gzip.compress(text(t).encode())[:-30],
 }
 

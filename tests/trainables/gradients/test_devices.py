@@ -8,11 +8,14 @@ import pytest
 import torch
 from torch import nn
 
+from trainables import devices
 from trainables.config.run import RunConfig
 from trainables.config.speed import Speed
 from trainables.errors import UserError
-from trainables.gradients import Gradients, fast
+from trainables.gradients import Gradients, fast, hardware
 from trainables.models.architectures import ARCHITECTURES
+from trainables.models.evaluation import evaluate
+from trainables.problems.classification import Classification
 from trainables.rows import TensorRows
 from trainables.training.trainer import PrivateTrainer
 
@@ -129,6 +132,55 @@ def test_a_row_that_does_not_fit_is_explained(room_for, clip):
     room_for(0, torch.OutOfMemoryError())
     with pytest.raises(UserError, match=r"single row.*smaller model"):
         clip(gradients, *images())
+
+
+def test_a_passing_lack_of_memory_in_the_check_keeps_the_fast_path(monkeypatch, clip, caplog):
+    real, errors = fast.add_clipped, [torch.OutOfMemoryError()]
+
+    def once(*given, **options):
+        if errors:
+            raise errors.pop()
+        return real(*given, **options)
+
+    monkeypatch.setattr(fast, "add_clipped", once)
+    gradients = Gradients(cnn())
+    clip(gradients, *images())
+    assert (errors, gradients.plan.fast, caplog.records) == ([], True, [])
+
+
+def test_evaluation_keeps_to_the_microbatch_and_to_what_fits():
+    model, rows, problem, sizes = cnn(), TensorRows(*images(64)), Classification(("a", "b", "c")), []
+    expected = evaluate(model, rows, problem)
+
+    def at_most_20(_, inputs):
+        sizes.append(len(inputs[0]))
+        if sizes[-1] > 20:
+            raise torch.OutOfMemoryError
+
+    model.register_forward_pre_hook(at_most_20)
+    assert evaluate(model, rows, problem) == pytest.approx(expected)
+    assert sizes == [64, 32, 16, 16, 16, 16]
+    sizes.clear()
+    assert evaluate(model, rows, problem, 8) == pytest.approx(expected)
+    assert sizes == [8] * 8
+
+
+@pytest.mark.parametrize(("share", "rows"), [(1, 4096), (0.25, 2048), (0.0625, 512)])
+def test_a_gpus_microbatch_follows_its_free_memory_and_the_trials_share(share, rows, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (8 * 2**30, 16 * 2**30))
+    for name in ("memory_allocated", "memory_reserved"):
+        monkeypatch.setattr(torch.cuda, name, lambda _: 0)
+    monkeypatch.setattr(devices, "gpu_share", share)
+    assert hardware.microbatch_for(2**20, 0, torch.device("cuda", 0)) == rows
+
+
+@pytest.mark.parametrize("lacks", [False, True])
+def test_emulated_bfloat16_is_warned_of(lacks, monkeypatch, clip, caplog):
+    monkeypatch.setattr(devices, "lacks_bfloat16", lambda _: lacks)
+    clip(
+        Gradients(nn.Linear(4, 3), speed=Speed(precision="bfloat16")), torch.randn(4, 4), torch.arange(4) % 3
+    )
+    assert ("has no bfloat16 arithmetic" in caplog.text) == lacks
 
 
 def test_the_rows_held_at_once_do_not_grow_with_the_batch(room_for, clip):

@@ -88,7 +88,7 @@ def test_mistakes_are_named(table, call):
     for arguments, message in (
         (("new.csv", "my fit"), "no model.json"),
         (("my fit", "nwe.csv"), "Did you mean new.csv"),
-        (("my fit", "rows.npy"), "Give it a CSV"),
+        (("my fit", "rows.npy"), "Give it a table"),
         (("my fit", "other.csv"), "'x'"),
         (("my fit", "new.csv", "--set", "decimals=comma"), "Did you mean decimal"),
         (("my fit", "new.csv", "--set", "decimal=dash"), "--set dataset.decimal"),

@@ -236,6 +236,13 @@ def test_what_cannot_work_is_refused_before_the_first_trial(cluster, join, monke
     assert "it has scipy 0.1, not" in join({"dataset": "digits", "resources": {"cpu": 4}})
     cluster.kill(worker)
 
+    if not torch.cuda.is_available():
+        worker = cluster.add_worker({"D2P2_SKIP_GPU_CHECK": "0"}, cpus=4)
+        assert re.search(
+            r"GPU of the node .* cannot be used", join({"dataset": "digits", "resources": {"cpu": 4}})
+        )
+        cluster.kill(worker)
+
     monkeypatch.setenv("RAY_AUTH_TOKEN", "wrong")
     assert "needs its own token" in join(sweep)
 
@@ -248,3 +255,19 @@ def test_the_job_commands_say_what_is_wrong(cluster, laptop):
     assert "is not on this machine, so the cluster must have it" in said
     assert re.search(r"Error: .*/nowhere/rows\.csv", said)
     assert "rows: failed" in laptop("status", "rows")
+
+
+def test_the_doctor_checks_one_node_of_each_kind(cluster):
+    command = ["doctor", "--address", cluster.address, "--checkpoints", cluster.head_only, "--json"]
+    printed = cluster.head.popen(D2P2, *command, stdout=subprocess.PIPE, text=True).communicate()[0]
+    failed = {
+        re.sub(r"^\d+ nodes? with ", "", title): {
+            each["check"] for each in found if each["verdict"] == "failed"
+        }
+        for title, found in json.loads(printed).items()
+    }
+    # The workers cannot see the head's folder, and their GPUs are only numbers.
+    expected = {"checkpoints"} if torch.cuda.is_available() else {"checkpoints", "driver"}
+    assert failed.pop("2 CPUs and 1 GPU") == expected
+    assert failed.pop("0 CPUs") == set()
+    assert "127.0.0.1" not in printed

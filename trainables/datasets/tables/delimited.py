@@ -31,6 +31,7 @@ DELIMITERS = ",;\t|"
 SEARCHED_LINES = 100
 SEARCHED_BYTES = 2**22
 COMPARED_ROWS = 1000  # to tell a header from a row
+_QUOTED_WITH_SPACES = re.compile(rb'("[^"]*" )+"[^"]*"\s*')
 _LINE_BREAK = re.compile(r"[\r\n]")
 
 
@@ -187,7 +188,7 @@ def find_header(
         where = f"has nothing on line {spec.header_line}" if spec.header_line else "is empty"
         raise UserError(f"{title} {where}. A table needs a header and rows.")
     likeliest = max(widest.values(), key=lambda header: header.filled)
-    if likeliest.filled == 1 and not spec.delimiter:
+    if (likeliest.filled == 1 or _QUOTED_WITH_SPACES.fullmatch(lines[0])) and not spec.delimiter:
         with contextlib.suppress(UserError):
             return find_header(
                 title, content, spec.model_copy(update={"delimiter": " "}), known_names, min_columns

@@ -1,6 +1,7 @@
 """Sweeps on a real Ray that the test has started, as a user's own program might have."""
 
 import gc
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -138,3 +139,43 @@ def test_no_trials_seed_reaches_the_files_of_ray(tmp_path, monkeypatch):
     assert len(seeds) == 2
     assert any(path.name.startswith("experiment_state") for path in files)
     assert not [path for path in files if any(seed in path.read_bytes() for seed in seeds)]
+
+
+SLOW_MODEL = """
+import ray, warnings
+from torch import nn
+
+class Model(nn.Linear):
+    def forward(self, x):
+        if ray.is_initialized() and ray.get_runtime_context().get_actor_id():
+            warnings.warn("said in a worker")
+        return super().forward(x.flatten(1) / (1 + abs(float(x.sum()))))
+
+def build():
+    return Model(64, 10)
+"""
+
+
+def test_a_workers_warnings_and_its_path_reach_the_user(tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW_MODEL)
+    sweep = {"dataset": "digits", "model": {"factory": f"{tmp_path}/slow.py:build"}, "trials": 2, "epochs": 1}
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        results = tuner.run(sweep | {"repeats": 0}, tmp_path / "out", progress=False).results
+    said = [str(each.message) for each in caught]
+    assert sum("said in a worker" in each for each in said) == 1
+    assert any("slower loop over single rows" in each for each in said)
+    assert set(results["gradients"]) == {"loop"}
+    assert results["device"].notna().all()
+    assert (results["rows_per_second"] > 0).all()
+
+
+def test_features_are_computed_once_and_not_by_the_driver(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise AssertionError("the driver computed the features")
+
+    monkeypatch.setattr("trainables.datasets.featurised.cached_features", refuse)
+    cache = Path(os.environ["D2P2_CACHE"])
+    before = set(cache.rglob("scattering-*.npy"))
+    sweep = {"dataset": "digits", "features": "scattering", "trials": 2, "epochs": 1, "repeats": 0}
+    assert len(tuner.run(sweep, tmp_path, progress=False).results) == 2
+    assert len(set(cache.rglob("scattering-*.npy")) - before) == 1
