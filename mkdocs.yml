@@ -17,6 +17,8 @@ nav:
   - Use:
       - sweep-files.md
       - data.md
+      - problems.md
+      - pretrained.md
       - fit.md
       - search.md
       - dashboards.md

@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.datasets import load_digits
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import f1_score, r2_score, roc_auc_score
 from typer.testing import CliRunner
 
 import trainables
@@ -23,9 +24,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 @pytest.fixture
 def examples(tmp_path):
     """A copy of the examples, with shorter sweeps."""
-    copy = shutil.copytree(EXAMPLES, tmp_path / "mes exemples", ignore=shutil.ignore_patterns("shapes"))
-    for file in copy.glob("*/sweep.yaml"):
-        file.write_text(file.read_text().replace("trials: 16", "trials: 4\nrepeats: 0"))
+    copy = shutil.copytree(
+        EXAMPLES, tmp_path / "mes exemples", ignore=shutil.ignore_patterns("shapes", "__pycache__")
+    )
+    for file in copy.glob("*/*.yaml"):
+        trials = 1 if file.parent.name == "text" else 4
+        file.write_text(file.read_text().replace("trials: 16", f"trials: {trials}\nrepeats: 0"))
     return copy
 
 
@@ -64,6 +68,60 @@ def test_image_folder(examples, sweep_without_ray, tmp_path):
     shapes, random = ["disc", "ring", "cross"] * 30, np.random.default_rng(1)
     predicted = predictor.predict([script["picture"](shape, random) for shape in shapes])
     assert np.mean(np.array(predicted) == shapes) > 0.8
+
+
+@pytest.fixture
+def model_of(examples, sweep_without_ray, tmp_path):
+    return lambda name: trained(sweep_without_ray(examples / f"{name}.yaml", tmp_path / "run"), tmp_path)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "score", "least"),
+    [
+        ("regression", lambda rows, found: r2_score(rows["rent"], found["prediction"]), 0.85),
+        ("own-loss", lambda rows, found: r2_score(rows["rent"], found["prediction"]), 0.85),
+        ("multilabel", lambda rows, found: f1_score(rows["lift"], found["lift"]), 0.85),
+        ("rare-class", lambda rows, found: f1_score(rows["damp"], found["prediction"]), 0.4),
+    ],
+)
+def test_other_problems(name, score, least, examples, model_of):
+    script = runpy.run_path(str(examples / "problems/make_flats.py"), run_name="__main__")
+    new = script["flats"](2000, np.random.default_rng(1))
+    assert score(new, model_of(f"problems/{name}").predict_frame(new)) > least
+
+
+@pytest.mark.long
+def test_structured_rows(examples, model_of):
+    new = runpy.run_path(str(examples / "problems/own.py"))["visits"](seed=1)
+    answers = model_of("problems/structured").predict(new)
+    assert np.mean([answer == row["label"] for answer, row in zip(answers, new, strict=True)]) > 0.8
+
+
+@pytest.fixture
+def tickets(examples):
+    script = runpy.run_path(str(examples / "text/make_tickets.py"), run_name="__main__")
+    return script["tickets"](100, np.random.default_rng(1))
+
+
+@pytest.mark.needs("minilm")
+@pytest.mark.parametrize("name", ["features", "lora"])
+def test_text(name, tickets, model_of):
+    assert np.mean(model_of(f"text/{name}").predict(tickets) == tickets["team"]) > 0.8
+
+
+@pytest.mark.needs("distilgpt2")
+def test_a_language_model(examples, tickets, model_of):
+    pd.concat([tickets] * 2).to_csv(examples / "text/tickets.csv", index=False)
+    file = examples / "text/language-model.yaml"
+    file.write_text(file.read_text().replace("epochs: 3", "epochs: 1"))
+    script = runpy.run_path(str(examples / "text/language_model.py"))
+    ids = torch.tensor([script["messages"]()[0]["input_ids"]])
+    (tuned,) = model_of("text/language-model").model.children()
+    before, after = (
+        script["next_token"](each(input_ids=ids).logits, ids) for each in (script["build"](), tuned)
+    )
+    assert after < before - 0.1
 
 
 def test_an_opacus_script_moves_to_d2p2_in_three_lines(monkeypatch):

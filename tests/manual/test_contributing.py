@@ -38,8 +38,8 @@ def test_the_worked_examples_add_a_model_a_metric_and_a_setting(d2p2, tmp_path, 
     rows = pd.read_csv(io.StringIO(d2p2(*results[1:], cwd=tmp_path).stdout))
 
     assert rows["trial"].nunique() == 4
-    assert rows["weight_decay"].isin([0.001, 0.01]).all()
+    assert rows["max_weight"].isin([0.25, 0.5]).all()
     assert (rows["val_worst_recall"] <= rows["val_balanced_accuracy"]).all()
     assert "worst recall" in (tmp_path / "runs/trial/dashboard.html").read_text(encoding="utf-8")
     exported = d2p2("export", "runs/trial", "--epsilon", 8, cwd=tmp_path).stdout
-    assert re.search(r"^weight_decay: 0\.0+1$", exported, re.MULTILINE)
+    assert re.search(r"^max_weight: 0\.2?5$", exported, re.MULTILINE)

@@ -52,8 +52,7 @@ class FakeDevice(FakeTensorMode):
 
 def _made_up(shape, dtype):
     """True suits `isfinite`, and 0 suits a class."""
-    make = torch.rand if dtype.is_floating_point else torch.ones if dtype == torch.bool else torch.zeros
-    return make(shape, dtype=dtype)
+    return torch.full(shape, 0.5).to(dtype)
 
 
 class CpuGenerator(torch.Generator):

@@ -1,0 +1,2 @@
+dataset: {path: flats.csv, label: [lift, balcony]}
+trials: 16

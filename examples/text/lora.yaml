@@ -1,0 +1,6 @@
+dataset: {path: tickets.csv, label: team, text: message}
+model: {hf: sentence-transformers/all-MiniLM-L6-v2, lora: 8}
+epochs: 3
+trials: 16
+space:
+  model: {lora: [4, 8]}
