@@ -2,6 +2,7 @@
 
 python benchmarks/fit.py            six tables, beside boosted trees that are not private
 python benchmarks/fit.py sweeps     the same tables by `run`, `export` and `train`
+python benchmarks/fit.py regression two tables with a number to predict, beside least squares
 python benchmarks/fit.py fashion    FashionMNIST with scattering features, on its test set
 python benchmarks/fit.py scale      the time and memory of a fit of adult, and of ten times its rows
 """
@@ -20,9 +21,10 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
-from fit_tables import TABLES, Table, split
+from fit_tables import REGRESSIONS, TABLES, Table, split
 from sklearn.ensemble import HistGradientBoostingClassifier
-from sklearn.metrics import roc_auc_score
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score, roc_auc_score
 
 import tuner
 from trainables import load_model
@@ -56,7 +58,7 @@ def score(metric: str, labels: pd.Series, classes: list[str], probabilities: np.
 
 
 def shown(metric: str, value: float) -> str:
-    return f"{value:.3f}" if metric == "auc" else f"{100 * value:.1f}"
+    return f"{value:.3f}" if metric in ("auc", "r2") else f"{100 * value:.1f}"
 
 
 def summary(metric: str, results: list[Result]) -> str:
@@ -160,6 +162,34 @@ def sweeps(options: argparse.Namespace) -> None:
             print(f"| {name}, {TABLES[name].metric} | {' | '.join(cells)} |", flush=True)
 
 
+def fit_regression(name: str, rows: pd.DataFrame, kept_out: pd.DataFrame, epsilon: float) -> Result:
+    label = REGRESSIONS[name].label
+    with tempfile.TemporaryDirectory() as scratch:
+        rows.to_csv(path := Path(scratch, "rows.csv"), index=False)
+        began, out = time.perf_counter(), Path(scratch, "fit")
+        fitted = tuner.fit(path, out, epsilon=epsilon, label=label, task="regression", progress=False)
+        return judged(name, fitted, r2_score(kept_out[label], fitted.model.predict(kept_out)), began)
+
+
+def least_squares(label: str, rows: pd.DataFrame, kept_out: pd.DataFrame) -> float:
+    inputs = pd.get_dummies(pd.concat([rows, kept_out]).drop(columns=label))
+    line = LinearRegression().fit(inputs[: len(rows)], rows[label])
+    return float(line.score(inputs[len(rows) :], kept_out[label]))
+
+
+def regression(options: argparse.Namespace) -> None:
+    print("| Table | Rows | ε | R², mean (range) | Least squares, not private | Interval held |")
+    print("|---|---|---|---|---|---|")
+    splits = {name: split(name, options.cache) for name in REGRESSIONS}
+    with connected():
+        for name, (rows, kept_out) in splits.items():
+            peer = shown("r2", least_squares(REGRESSIONS[name].label, rows, kept_out))
+            for epsilon in options.epsilon or [3]:
+                results = [fit_regression(name, rows, kept_out, epsilon) for _ in range(options.repeats)]
+                cells = [name, f"{len(rows):,}", f"{epsilon:g}", summary("r2", results), peer, held(results)]
+                print(f"| {' | '.join(cells)} |", flush=True)
+
+
 def fit_fashion(whiten: bool, epsilon: float) -> Result:
     data = load(Task(dataset="fashion-mnist"))
     assert data.test is not None
@@ -223,7 +253,7 @@ def scale(options: argparse.Namespace) -> None:
                 )
 
 
-MODES = {"tables": tables, "sweeps": sweeps, "fashion": fashion, "scale": scale}
+MODES = {"tables": tables, "sweeps": sweeps, "regression": regression, "fashion": fashion, "scale": scale}
 
 
 def main() -> None:

@@ -61,10 +61,14 @@ TABLES = {
     "storms": Table(partial(r_dataset, "dplyr/storms"), "status", "accuracy"),
     "votes": Table(votes, "votetrump", "accuracy"),
 }
+REGRESSIONS = {
+    "diamond prices": Table(partial(r_dataset, "ggplot2/diamonds"), "price", "r2"),
+    "wages": Table(partial(r_dataset, "AER/CPS1988"), "wage", "r2"),
+}
 
 
 def split(name: str, cache: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows to fit, and the fifth that is kept out to score on."""
-    table = TABLES[name].read(cache).sample(frac=1, random_state=0)
+    table = (TABLES | REGRESSIONS)[name].read(cache).sample(frac=1, random_state=0)
     kept_out = len(table) // 5
     return table[kept_out:], table[:kept_out]
