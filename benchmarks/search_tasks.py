@@ -8,7 +8,7 @@ import fit_tables
 
 from search_spaces.document import Document
 from search_spaces.sweep_file import SweepFile
-from trainables.cache import cache_folder
+from trainables.basics.cache import cache_folder
 from tuner.runners.prepare import Prepared, prepare
 
 # The search was developed on the first two. Keep the others out of any tuning.

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from trainables import PrivateTrainer, RunConfig, hub
+from trainables import PrivateTrainer, RunConfig
+from trainables.basics import hub
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 Batch = tuple[dict[str, Tensor], Tensor]

@@ -120,7 +120,7 @@ def shared_ray():
 
 def run_in_process(controller, *_):
     from trainables import datasets
-    from trainables.devices import default_device
+    from trainables.basics.devices import default_device
     from trainables.training.run import Run
 
     data = datasets.load(controller.manifest.sweep)

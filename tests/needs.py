@@ -22,7 +22,8 @@ def _pretrained(name):
     """From Hugging Face's cache, or else downloaded into it."""
 
     def is_here():
-        from trainables import UserError, hub
+        from trainables import UserError
+        from trainables.basics import hub
 
         try:
             return hub.folder_of(name)

@@ -2,7 +2,7 @@
 
 import torch
 
-from trainables import hub
+from trainables.basics import hub
 
 WORDS = ["[PAD]", "[UNK]", "good", "bad", "the", "film", "was", "very", "and", "long"]
 SMALL = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}

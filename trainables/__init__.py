@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from trainables.errors import UserError
     from trainables.gradients import clipped_sum, replace_batchnorm
     from trainables.models.predictor import load_model
-    from trainables.opacus_adapter.wrap import make_private
+    from trainables.training.opacus_adapter.wrap import make_private
     from trainables.training.trainer import PrivateTrainer
     from trainables.workers.ray_adapter import PrivateTrainable
 
@@ -34,7 +34,7 @@ _MODULES = {
     "UserError": "errors",
     "clipped_sum": "gradients",
     "load_model": "models.predictor",
-    "make_private": "opacus_adapter.wrap",
+    "make_private": "training.opacus_adapter.wrap",
     "replace_batchnorm": "gradients",
 }
 

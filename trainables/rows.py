@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, TensorDataset, default_collate
 
+from trainables.basics.items import Item, is_plain, item_of
+from trainables.basics.packing import Packing
 from trainables.errors import UserError
-from trainables.items import Item, is_plain, item_of
-from trainables.packing import Packing
 
 Inputs = Tensor | Mapping[str, Tensor] | tuple[Tensor, ...] | list[Tensor]
 

@@ -5,13 +5,13 @@ from typing import Literal, Self
 import numpy as np
 import torch
 
+from trainables.basics.spelling import listed
 from trainables.config.schema import Record
 from trainables.config.task import Task
 from trainables.datasets.sharing import Sharing, rounded
 from trainables.datasets.storage import ScaledRows
 from trainables.errors import UserError
 from trainables.rows import TensorRows
-from trainables.spelling import listed
 
 REACH = 5.0  # Scaled values are clipped to this many standard deviations.
 LARGEST = 1e30  # Unscaled values are clipped to this, which float32 can hold.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trainables.cache import cached_array
+from trainables.basics.cache import cached_array
 from trainables.config.task import Task
 from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Pixels

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from trainables.basics.spelling import in_order, listed, spellings
 from trainables.config.task import Task
 from trainables.datasets.labels import Labels, check_labels, find_classes, merge_warnings
 from trainables.datasets.sharing import Sharing
@@ -16,7 +17,6 @@ from trainables.datasets.storage import Selection, source_of
 from trainables.errors import UserError
 from trainables.problems.counts import ask_if_counts
 from trainables.rows import Rows
-from trainables.spelling import in_order, listed, spellings
 
 # Leaving out more than this share of the rows would change the problem, and flatter its scores.
 MOST_LEFT_OUT = 0.02

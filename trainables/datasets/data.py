@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from trainables.basics.packing import Packing
 from trainables.datasets.persons import PersonRows, ungrouped
 from trainables.datasets.storage import source_of, tensors_of, with_source
-from trainables.packing import Packing
 from trainables.problems.classification import Classification
 from trainables.problems.problem import Problem
 from trainables.rows import Rows

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from trainables.cache import cache_folder, locked
+from trainables.basics.cache import cache_folder, locked
 from trainables.errors import UserError
 
 DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")

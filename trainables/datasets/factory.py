@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from trainables import user_code
+from trainables.basics import user_code
+from trainables.basics.packing import Packing
+from trainables.basics.spelling import listed
 from trainables.config.dataset import FACTORY_DRAWS
 from trainables.config.schema import Record, when_used
 from trainables.config.task import Task
@@ -24,9 +26,7 @@ from trainables.datasets.storage import targets_of
 from trainables.datasets.targets import other_targets
 from trainables.errors import UserError, did_you_mean
 from trainables.gradients.independence import OWN_GENERATOR, generator_states, has_own_generator, seeded
-from trainables.packing import Packing
 from trainables.rows import Rows, TensorRows
-from trainables.spelling import listed
 
 # The modules, and the calls of their functions, that have drawn random numbers. Python imports a file once,
 # and a factory may keep its result, so that can be seen only the first time.

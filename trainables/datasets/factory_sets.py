@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from trainables import user_code
+from trainables.basics import user_code
+from trainables.basics.packing import Packing
 from trainables.datasets import row_hashes
 from trainables.errors import UserError
 from trainables.gradients.independence import seeded
-from trainables.packing import Packing
 from trainables.rows import DatasetRows, Rows, TensorRows, as_rows, batch_of
 
 

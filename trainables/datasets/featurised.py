@@ -12,14 +12,14 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
-from trainables import hub
-from trainables.cache import cached_array
+from trainables.basics import hub
+from trainables.basics.cache import cached_array
+from trainables.basics.packing import Packing
 from trainables.config.model import FeatureSpec
 from trainables.datasets.digest import digest, is_repeatable
 from trainables.datasets.storage import batches, source_of, targets_of, with_source
 from trainables.errors import UserError
 from trainables.features import Extractor
-from trainables.packing import Packing
 from trainables.rows import Rows, TensorRows
 
 ROWS_AT_ONCE = 128

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from trainables.cache import cached_array
+from trainables.basics.cache import cached_array
+from trainables.basics.spelling import listed, tidy
 from trainables.config.task import Task
 from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Pixels
@@ -21,7 +22,6 @@ from trainables.datasets.labels import Labels
 from trainables.datasets.sharing import inspected_rows
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.errors import UserError
-from trainables.spelling import listed, tidy
 
 KEYS = COMMON_KEYS | {"image_size", "channels", "mean", "std"}
 SYSTEM_FILES = {"thumbs.db", "desktop.ini", "__macosx"}

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trainables.basics.spelling import Vocabulary, in_order, listed, number_in, shortened, spellings
 from trainables.errors import UserError
-from trainables.spelling import Vocabulary, in_order, listed, number_in, shortened, spellings
 
 MOST_CLASSES = 1000
 MOST_FRACTIONAL_CLASSES = 20

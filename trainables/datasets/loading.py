@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from trainables.basics.spelling import listed
 from trainables.config.task import Task
 from trainables.datasets.builtin import read_builtin
 from trainables.datasets.data import Data, Reading
@@ -22,7 +23,6 @@ from trainables.datasets.tables import read_table
 from trainables.datasets.tables.typed import is_table_folder
 from trainables.errors import UserError
 from trainables.problems.problem import Problem
-from trainables.spelling import listed
 
 FEW_VALIDATION_ROWS = 100
 IMBALANCED_SHARE = 0.75

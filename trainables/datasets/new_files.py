@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from trainables.basics.spelling import listed
 from trainables.datasets import npz
 from trainables.datasets.folders import files_under
 from trainables.datasets.images import SUFFIXES
 from trainables.errors import UserError
-from trainables.spelling import listed
 
 ARRAY_SUFFIXES = (".npy", ".npz")
 

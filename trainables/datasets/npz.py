@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from trainables.basics.spelling import listed, tidy
 from trainables.config.task import Task
 from trainables.datasets import row_hashes
 from trainables.datasets.arrays import Numbers, Pixels, channels_first
@@ -21,7 +22,6 @@ from trainables.datasets.sharing import Sharing, inspected_rows
 from trainables.datasets.splits import COMMON_KEYS, SET_NAMES, split
 from trainables.datasets.targets import other_targets, shaped
 from trainables.errors import UserError
-from trainables.spelling import listed, tidy
 
 KEYS = COMMON_KEYS | {"channels", "mean", "std", "target"}
 ROLES = {

@@ -8,10 +8,10 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
+from trainables.basics.spelling import NO_VALUE, fold, tidy
 from trainables.datasets import row_hashes
 from trainables.datasets.storage import Selection
 from trainables.rows import Rows
-from trainables.spelling import NO_VALUE, fold, tidy
 
 ROWS_A_STEP = 4  # of each person in the batch. It is a constant, since no shape may depend on the data.
 NO_ROW = -100  # the target in a place that a person has no row for; torch's losses ignore it too

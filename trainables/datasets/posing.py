@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from trainables import user_code
+from trainables.basics import user_code
+from trainables.basics.packing import logits_of
+from trainables.basics.spelling import Vocabulary, listed
 from trainables.config.references import factory_title
 from trainables.config.task import Task
 from trainables.errors import UserError
-from trainables.packing import logits_of
 from trainables.problems.kinds import KINDS
 from trainables.problems.problem import Problem
-from trainables.spelling import Vocabulary, listed
 
 _MOST_WEIGHT = 100  # of the rarest class, against the commonest
 

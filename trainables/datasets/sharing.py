@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy as np
 
+from trainables.basics.spelling import fold, tidy
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.splits import Split
-from trainables.spelling import fold, tidy
 
 CLIPPED_SHARE = 0.01  # of the values at each end, so that outliers do not decide a scale
 STEPS_PER_STD = 4  # A mean is rounded to a quarter of its std.

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from trainables.basics.spelling import fold
 from trainables.config.task import Task
 from trainables.datasets.arrays import LARGEST
 from trainables.datasets.classes import Classes
 from trainables.datasets.sharing import Sharing
 from trainables.datasets.splits import Split
 from trainables.errors import UserError
-from trainables.spelling import fold
 
 _ANSWERS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(
     ("0", "false", "f", "no", "n"), 0.0

@@ -9,13 +9,13 @@ import torch
 from PIL import Image
 from pydantic import Field
 
+from trainables.basics.items import item_of
 from trainables.datasets import tables
 from trainables.datasets.arrays import Numbers, Pixels
 from trainables.datasets.factory import Given
 from trainables.datasets.files import existing
 from trainables.datasets.images import read_image
 from trainables.errors import UserError
-from trainables.items import item_of
 from trainables.rows import Rows, TensorRows
 
 Preprocessing = Annotated[tables.Layout | Pixels | Numbers | Given, Field(discriminator="kind")]

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from trainables.basics.devices import default_device
+from trainables.basics.packing import Packing
 from trainables.config.model import FeatureSpec
-from trainables.devices import default_device
 from trainables.errors import UserError
 from trainables.features import scattering
 from trainables.features.backbone import Backbone
 from trainables.features.text import TextEncoder
 from trainables.features.whitening import Whitening
-from trainables.packing import Packing
 
 GROUPS = 27  # of three scattering channels each, for a grey image
 # On a CPU, few enough that the intermediate maps stay in cache.

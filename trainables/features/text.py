@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from trainables import hub, padding
-from trainables.packing import MASK, Packing
+from trainables.basics import hub, padding
+from trainables.basics.packing import MASK, Packing
 
 # An embedding's length. Near 1 the bias would take most of a row's clipped gradient.
 LENGTH = 10.0

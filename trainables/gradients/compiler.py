@@ -11,7 +11,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from trainables.cache import cache_folder
+from trainables.basics.cache import cache_folder
 
 log = logging.getLogger(__name__)
 

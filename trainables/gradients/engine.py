@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from trainables import devices, padding
+from trainables.basics import devices, padding
 from trainables.config.speed import Speed
 from trainables.errors import UserError
 from trainables.gradients import fast, guard, hardware, reference

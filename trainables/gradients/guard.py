@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from trainables import padding
+from trainables.basics import padding
+from trainables.basics.packing import Packing
 from trainables.errors import UserError
 from trainables.gradients import fast, reference
 from trainables.gradients.hardware import is_out_of_memory
 from trainables.gradients.independence import check_independence, evaluating, seeded
 from trainables.gradients.objective import Objective
 from trainables.gradients.state import unchanged
-from trainables.packing import Packing
 
 N_ROWS = 3
 SHORT = 16  # positions, to which made-up rows are cut for a model that ignores its padding

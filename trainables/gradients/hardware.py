@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import torch
 
-from trainables import devices
+from trainables.basics import devices
 from trainables.errors import UserError
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from trainables.basics.packing import Packing, Unpacking, logits_of
 from trainables.errors import UserError
-from trainables.packing import Packing, Unpacking, logits_of
 
 Loss = Callable[[Any, Tensor], Tensor]
 """A loss function. It is only ever given a batch of one row.

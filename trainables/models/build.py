@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from trainables import hub, user_code
+from trainables.basics import hub, user_code
+from trainables.basics.packing import Packing, Unpacking
 from trainables.config.model import ModelSpec
 from trainables.config.task import Task
 from trainables.datasets import Data
@@ -17,7 +18,6 @@ from trainables.errors import UserError
 from trainables.gradients import validation
 from trainables.models.architectures import ARCHITECTURES
 from trainables.models.pretrained import fine_tuned
-from trainables.packing import Packing, Unpacking
 from trainables.problems.problem import Problem
 
 SMALLEST_CNN_IMAGE = 28

@@ -6,11 +6,11 @@ from typing import Any
 
 from pydantic import ConfigDict, ValidationError
 
+from trainables.basics.packing import Packing
 from trainables.config.model import FeatureSpec, ModelSpec
 from trainables.config.schema import Record, refuse_newer_keys, when_used
 from trainables.datasets.unlabelled import Preprocessing
 from trainables.errors import UserError
-from trainables.packing import Packing
 from trainables.problems.kinds import KINDS
 from trainables.problems.problem import Problem
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from trainables import padding
+from trainables.basics import padding
+from trainables.basics.packing import Unpacking, logits_of
 from trainables.datasets.storage import batches
 from trainables.gradients import hardware
 from trainables.gradients.state import unchanged
-from trainables.packing import Unpacking, logits_of
 from trainables.problems.metrics import METRICS, metrics_of
 from trainables.problems.predictions import Predictions
 from trainables.problems.problem import Problem

@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from trainables import hub
+from trainables.basics import hub
 from trainables.config.model import ModelSpec
 from trainables.config.references import pretrained_title
 from trainables.config.task import Task

@@ -9,9 +9,9 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from trainables import hub
+from trainables.basics import hub
+from trainables.basics.packing import Packing, Unpacking
 from trainables.errors import UserError
-from trainables.packing import Packing, Unpacking
 
 _LORA_ALPHA = 16  # the same at every rank, so that one learning rate suits them all
 

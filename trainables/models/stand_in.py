@@ -6,12 +6,12 @@ import torch
 from pydantic import TypeAdapter
 from torch import nn
 
+from trainables.basics.devices import on_cpu
 from trainables.config.task import Task
 from trainables.datasets import Data
 from trainables.datasets.posing import pose
 from trainables.datasets.tables import Layout
 from trainables.datasets.unlabelled import Preprocessing
-from trainables.devices import on_cpu
 from trainables.features import Extractor
 from trainables.models.build import build_model
 from trainables.rows import TensorRows

@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
+from trainables.basics.packing import Packing
 from trainables.config.model import FeatureSpec
 from trainables.datasets.featurised import ROWS_AT_ONCE, cached_features, outside_0_to_1
 from trainables.features import Extractor
-from trainables.packing import Packing
 from trainables.rows import Rows
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trainables.cache import cached_array
+from trainables.basics.cache import cached_array
 from trainables.datasets.digest import hash_of
 from trainables.datasets.folders import MAX_DEPTH, visible
 from trainables.datasets.images import SUFFIXES, natural_shape, read_image

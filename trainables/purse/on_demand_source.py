@@ -10,6 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from trainables.basics.items import Item
+from trainables.basics.packing import Packing
+from trainables.basics.spelling import tidy
 from trainables.config.task import Task
 from trainables.datasets.digest import hash_of
 from trainables.datasets.factory import Given, single_precision
@@ -17,13 +20,10 @@ from trainables.datasets.factory_sets import as_array
 from trainables.datasets.targets import are_valid, shaped
 from trainables.errors import UserError
 from trainables.gradients.independence import OWN_GENERATOR, seeded
-from trainables.items import Item
-from trainables.packing import Packing
 from trainables.purse.features import featurised, suited, unread_rows
 from trainables.purse.quiet import quiet
 from trainables.purse.row_labels import RowLabels, RowTargets, coded, form_of_targets
 from trainables.rows import DatasetRows, Rows
-from trainables.spelling import tidy
 from trainables.survey.findings import Findings
 from trainables.survey.forms import form_of
 from trainables.survey.questions import Outline, Reading

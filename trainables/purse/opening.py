@@ -1,11 +1,11 @@
 """Choose the source for a task."""
 
+from trainables.basics.devices import on_cpu
+from trainables.basics.packing import Packing
 from trainables.config.task import Task
 from trainables.datasets.files import existing
 from trainables.datasets.tables.typed import is_table_folder
-from trainables.devices import on_cpu
 from trainables.features import Extractor
-from trainables.packing import Packing
 from trainables.purse.array_source import ArraySource
 from trainables.purse.builtin_source import BuiltinSource
 from trainables.purse.factory_source import open_factory

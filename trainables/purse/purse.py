@@ -10,11 +10,11 @@ import torch
 
 from trainables.accounting import releases
 from trainables.accounting.releases import Price, Release, total
+from trainables.basics.spelling import Vocabulary
 from trainables.config.task import Task
 from trainables.errors import UserError
 from trainables.purse.opening import open_source
 from trainables.purse.source import Source
-from trainables.spelling import Vocabulary
 from trainables.survey.questions import Histogram, Outline, Reading
 from trainables.training.randomness import Randomness
 

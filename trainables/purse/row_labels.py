@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from trainables.basics.spelling import Vocabulary, tidy
 from trainables.config.task import Task
 from trainables.datasets.labels import label_texts
 from trainables.datasets.targets import are_valid, scaled, shaped
 from trainables.errors import UserError
 from trainables.purse.source import lines
-from trainables.spelling import Vocabulary, tidy
 from trainables.survey.findings import Findings
 from trainables.survey.questions import Reading
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trainables.basics.spelling import Vocabulary, fold, tidy
 from trainables.config.dataset import DatasetSpec
 from trainables.config.task import Task
 from trainables.datasets.tables import dates, measures
@@ -27,7 +28,6 @@ from trainables.purse.features import featurised
 from trainables.purse.row_labels import RowLabels, RowTargets
 from trainables.purse.source import lines
 from trainables.rows import Rows
-from trainables.spelling import Vocabulary, fold, tidy
 from trainables.survey.findings import Findings
 from trainables.survey.questions import Outline, Reading
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
+from trainables.basics.spelling import fold, in_order, listed
 from trainables.errors import UserError
-from trainables.spelling import fold, in_order, listed
 from trainables.survey.questions import Answers, Effort, Outline, by_owner, counted, naming_price
 
 # Shares of μ². A second look is taken only if the first was too noisy for so few units.

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from trainables.basics.spelling import listed
 from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.errors import UserError
-from trainables.spelling import listed
 from trainables.survey.census import CLEAR
 from trainables.survey.questions import Answers, Effort, by_owner, counted, naming_price
 

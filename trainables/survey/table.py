@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from trainables.accounting.releases import thresholded
+from trainables.basics.spelling import fold, listed
 from trainables.config.dataset import PIECES, ColumnSpec, DatasetSpec
 from trainables.errors import UserError
-from trainables.spelling import fold, listed
 from trainables.survey.census import merged_spellings, owners_note
 from trainables.survey.column_types import ColumnType, find_types
 from trainables.survey.findings import Encoding

@@ -1,9 +1,9 @@
 """The survey from start to end. Given the same answers it asks the same questions, so a fit can resume."""
 
+from trainables.basics.spelling import fold
 from trainables.config.task import Task
 from trainables.errors import UserError
 from trainables.problems.counts import ask_if_counts
-from trainables.spelling import fold
 from trainables.survey.arrays import encode_numbers, encode_pixels
 from trainables.survey.census import count_classes, count_units
 from trainables.survey.findings import Encoding, Findings

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from trainables.basics.packing import logits_of
 from trainables.datasets.persons import NO_ROW
 from trainables.gradients.objective import Loss
-from trainables.packing import logits_of
 
 
 def per_person(model: nn.Module, loss: Loss | None = None) -> tuple[nn.Module, Loss]:

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from trainables.basics.devices import device_name
 from trainables.config.recipe import Recipe
 from trainables.datasets import Data
 from trainables.datasets.persons import PersonRows
-from trainables.devices import device_name
 from trainables.models.build import build_model
 from trainables.models.evaluation import predictions_on, scores_of
 from trainables.problems import class_hits

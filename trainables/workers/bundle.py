@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from trainables.cache import cache_folder, locked, writing
+from trainables.basics.cache import cache_folder, locked, writing
 from trainables.config.references import Move
 
 # Ray's job server takes no request above 100 MiB.

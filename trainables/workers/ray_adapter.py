@@ -15,16 +15,16 @@ import torch
 from cryptography.fernet import Fernet
 from ray import tune
 
-from trainables import devices
+from trainables.basics import devices
+from trainables.basics.devices import default_device
+from trainables.basics.notices import collected
 from trainables.config.model import ModelSpec
 from trainables.config.recipe import Recipe
 from trainables.config.references import Move
 from trainables.config.task import Task
 from trainables.datasets import Data, load
-from trainables.devices import default_device
 from trainables.errors import UserError, any_line
 from trainables.models.build import build_model, source_fingerprint
-from trainables.notices import collected
 from trainables.training.run import Run
 from trainables.workers.bundle import Bundle
 from trainables.workers.checkpoint import checkpoint_of, restore

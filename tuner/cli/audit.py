@@ -38,7 +38,7 @@ def audit(
     recipe = Document.read(config).override(settings or []).validate(ExportedConfig)
     from trainables import datasets
     from trainables.audit import CONFIDENCE, Audit
-    from trainables.devices import default_device
+    from trainables.basics.devices import default_device
 
     progress = Progress()
     with progress.waiting("Loading the data and checking the model"):

@@ -10,8 +10,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from trainables.config.task import Task
 from trainables.errors import UserError
-from trainables.health.node import gpu_fault
 from trainables.workers.bundle import MOST_BYTES
+from trainables.workers.health.node import gpu_fault
 from trainables.workers.ray_adapter import Context, rehearse
 
 

@@ -14,16 +14,16 @@ from search_spaces.entries import Choice
 from search_spaces.space import Space, ends, split
 from search_spaces.sweep_file import SweepFile
 from trainables import datasets
+from trainables.basics.devices import on_cpu
+from trainables.basics.notices import collected
 from trainables.config.dataset import BY_POSITION
 from trainables.config.task import Task
 from trainables.datasets.overlap import find_overlap
 from trainables.datasets.storage import targets_of
-from trainables.devices import on_cpu
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model, model_title, source_fingerprint
 from trainables.models.evaluation import evaluate
-from trainables.notices import collected
 from trainables.problems.metrics import METRICS
 from trainables.rows import TensorRows
 from tuner.formatting import delta_warnings

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import optuna
 from optuna import samplers
 
-from trainables import user_code
+from trainables.basics import user_code
 from trainables.config.references import factory_title
 from trainables.errors import UserError
 

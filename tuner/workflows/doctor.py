@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from trainables.errors import UserError
-from trainables.health.finding import Finding
-from trainables.health.node import examine
+from trainables.workers.health.finding import Finding
+from trainables.workers.health.node import examine
 from trainables.workers.store import S3, unreachable
 from tuner.cluster import resources
 from tuner.cluster.checkpoints import Checkpoints

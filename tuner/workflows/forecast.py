@@ -12,13 +12,13 @@ from search_spaces.entries import Entry, Range
 from search_spaces.space import Params, ends
 from trainables.accounting.accountant import accountant
 from trainables.accounting.gaussian_filter import limits
+from trainables.basics.devices import default_device
+from trainables.basics.notices import collected
 from trainables.datasets.persons import PersonRows
-from trainables.devices import default_device
 from trainables.errors import UserError
 from trainables.gradients import Gradients
 from trainables.models.build import build_model
 from trainables.models.evaluation import evaluate, rows_at_once
-from trainables.notices import collected
 from trainables.rows import Rows, TensorRows
 from trainables.training.per_person import per_person
 from tuner.cluster import resources

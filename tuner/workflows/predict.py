@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from search_spaces.document import Document
+from trainables.basics.spelling import listed
 from trainables.config.model import ModelSpec
 from trainables.config.task import Task
 from trainables.datasets import new_files
@@ -18,7 +19,6 @@ from trainables.datasets.tables.reader import FORMAT_KEYS
 from trainables.datasets.tables.typed import is_table_folder
 from trainables.errors import UserError, did_you_mean
 from trainables.models.predictor import DESCRIPTION, ROWS_AT_ONCE, Predictor, load_model
-from trainables.spelling import listed
 from tuner.storage.folder import MODEL
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from trainables import datasets
+from trainables.basics.devices import default_device
+from trainables.basics.notices import collected
 from trainables.config.recipe import Recipe
 from trainables.datasets.overlap import find_overlap
-from trainables.devices import default_device
 from trainables.errors import UserError
-from trainables.notices import collected
 from trainables.problems.metrics import METRICS
 from trainables.training.run import Run
 from tuner.console import Progress

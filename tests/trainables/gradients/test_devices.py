@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from trainables import devices
+from trainables.basics import devices
 from trainables.config.run import RunConfig
 from trainables.config.speed import Speed
 from trainables.errors import UserError

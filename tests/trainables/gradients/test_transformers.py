@@ -6,7 +6,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from tests.pretrained import padded
-from trainables import PrivateTrainer, RunConfig, UserError, clipped_sum, hub
+from trainables import PrivateTrainer, RunConfig, UserError, clipped_sum
+from trainables.basics import hub
 from trainables.gradients import Gradients
 from trainables.models.pretrained import fine_tuned
 from trainables.rows import batch_of

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 import tuner.cli
-from trainables.health.finding import Finding
+from trainables.workers.health.finding import Finding
 
 
 def test_the_report_has_every_check_and_names_no_place(call, tmp_path):

@@ -36,7 +36,7 @@ def wrong():
 
 @pytest.fixture
 def recording(tmp_path):
-    from trainables import user_code
+    from trainables.basics import user_code
 
     (path := tmp_path / "samplers.py").write_text(RECORDING)
     return str(path), user_code.find(f"{path}:make").__globals__

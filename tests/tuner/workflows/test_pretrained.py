@@ -13,7 +13,8 @@ from safetensors.torch import load_file
 
 import trainables
 from tests.pretrained import padded, write_model
-from trainables import UserError, datasets, hub
+from trainables import UserError, datasets
+from trainables.basics import hub
 from trainables.config.recipe import Recipe
 from trainables.training.run import Run
 from trainables.workers.checkpoint import checkpoint_of, restore
@@ -85,7 +86,7 @@ def test_images_are_fine_tuned_with_batchnorm_frozen(job, tiny):
 LANGUAGE_MODEL = """
 from torch.nn import functional as F
 from tests.pretrained import padded
-from trainables import hub
+from trainables.basics import hub
 
 def rows():
     batch = padded([4 + row % 5 for row in range(400)], 8)

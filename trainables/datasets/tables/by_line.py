@@ -13,13 +13,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from trainables.basics.spelling import tidy
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.tables.delimited import SEARCHED_LINES, Header, find_header, swallowed_by_header
 from trainables.datasets.tables.headerless import has_values
 from trainables.datasets.tables.sheet import Sheet, distinct_names
 from trainables.datasets.tables.text import read_lines
 from trainables.errors import UserError
-from trainables.spelling import tidy
 
 LONGEST_LINE = 2**22
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trainables.spelling import MISSING, NO_VALUE, fold
+from trainables.basics.spelling import MISSING, NO_VALUE, fold
 
 PADDING = ' \t\r\n\xa0\u202f\u2009\u3000\u200b\u200e\u200f\ufeff"'
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import fold
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.matching import NEARLY_ALL
 from trainables.datasets.row_hashes import Hashes, combine
@@ -16,7 +17,6 @@ from trainables.datasets.tables.identifiers import ID_WORDS, counts_rows, names_
 from trainables.datasets.tables.people import identifies, stands_for_people
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
-from trainables.spelling import fold
 
 _NO_VALUE = np.uint64(2**64 - 1)
 _TRIED_FIRST = 100  # cells, since Arrow is slow to fail on a whole column

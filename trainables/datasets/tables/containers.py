@@ -16,9 +16,9 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from trainables.basics.spelling import listed
 from trainables.datasets.files import check_size
 from trainables.errors import UserError
-from trainables.spelling import listed
 
 _ZIP = b"PK\x03\x04"
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Path], Any]]] = {

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trainables.basics.spelling import shortened
 from trainables.datasets.tables import dates, numbers
 from trainables.datasets.tables.cells import is_text
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
-from trainables.spelling import shortened
 
 CONVENTIONS = {"number": numbers.CONVENTIONS, "date": dates.CONVENTIONS}
 SAMPLE_CELLS = 32  # cells that are tried before a whole column is parsed

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trainables.basics.spelling import fold, tidy
 from trainables.datasets.tables.cells import NO_VALUE, distinct, is_text
-from trainables.spelling import fold, tidy
 
 CONVENTIONS = ("day-first", "month-first")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

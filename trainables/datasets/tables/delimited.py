@@ -15,13 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from trainables.basics.spelling import fold, listed, tidy
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.tables.cells import MISSING, distinct, may_contain
 from trainables.datasets.tables.headerless import looks_like_data
 from trainables.datasets.tables.sheet import Sheet, distinct_names, name_key, no_column
 from trainables.datasets.tables.text import Text, read_utf8
 from trainables.errors import UserError
-from trainables.spelling import fold, listed, tidy
 
 # Arrow is twice as fast on blocks that fit in cache, but a row must fit in one.
 BLOCK_BYTES = 2**20

@@ -12,11 +12,11 @@ from enum import Enum, auto
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import fold
 from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import NO_VALUE
 from trainables.datasets.tables.conventions import Parser
 from trainables.datasets.tables.identifiers import are_emails
-from trainables.spelling import fold
 
 COMPARED_COLUMNS = 50
 FIRST_YEAR, LAST_YEAR = 1800, 2100

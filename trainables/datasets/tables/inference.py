@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import fold, listed, spellings
 from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.datasets.arrays import LARGEST, REACH, mean_and_std
 from trainables.datasets.sharing import Sharing
@@ -19,7 +20,6 @@ from trainables.datasets.tables.layout import Category, Layout, Quantity
 from trainables.datasets.tables.people import few_people_warning, find_people, identifies, stands_for_people
 from trainables.datasets.tables.sheet import Sheet
 from trainables.errors import UserError
-from trainables.spelling import fold, listed, spellings
 
 MOST_CATEGORIES = 100
 FEW_VALUES = 20  # A column with no more distinct values than this may be a set of categories.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from trainables.basics.spelling import Vocabulary, fold, listed, shortened
 from trainables.config.dataset import DatasetSpec
 from trainables.config.task import Task
 from trainables.datasets.labels import Labels
@@ -10,7 +11,6 @@ from trainables.datasets.tables.conventions import Parser, usual
 from trainables.datasets.tables.sheet import Sheet
 from trainables.datasets.targets import yes_or_no
 from trainables.errors import UserError
-from trainables.spelling import Vocabulary, fold, listed, shortened
 
 
 def labelled(sheet: Sheet, spec: DatasetSpec, warnings: list[str]) -> tuple[Sheet, Labels]:

@@ -10,7 +10,9 @@ import pyarrow as pa
 import torch
 from pydantic import Field
 
-from trainables import hub
+from trainables.basics import hub
+from trainables.basics.packing import Packing
+from trainables.basics.spelling import Vocabulary, fold, listed
 from trainables.config.dataset import DatasetSpec
 from trainables.config.schema import Record, when_used
 from trainables.datasets.storage import TableRows, TextRows
@@ -18,8 +20,6 @@ from trainables.datasets.tables import dates
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.conventions import Parser, settle, usual
 from trainables.datasets.tables.sheet import Sheet
-from trainables.packing import Packing
-from trainables.spelling import Vocabulary, fold, listed
 
 ROWS_AT_ONCE = 2**16
 MOST_THREADS = 8

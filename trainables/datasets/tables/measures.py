@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trainables.spelling import tidy
+from trainables.basics.spelling import tidy
 
 _MEASURE = re.compile(r"[-+−]?\d[\d.,' ]*?\s*((?:°|[^\W\d_²³])(?:[^\W\d_]|[/.·²³°]){0,9}[23]?)")
 _CODE = re.compile(r"(?=.*\d)(?=.*[^\W\d_])[\w ./-]{2,24}")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import fold, number_in
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.persons import person_numbers
 from trainables.datasets.tables.cells import NO_VALUE, distinct, is_text
@@ -19,7 +20,6 @@ from trainables.datasets.tables.identifiers import (
 )
 from trainables.datasets.tables.sheet import Sheet, name_key
 from trainables.errors import UserError
-from trainables.spelling import fold, number_in
 
 # An identifier of places or kinds, such as site_id, is a category if it has no more values than this.
 MOST_GROUPS = 20

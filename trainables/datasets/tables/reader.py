@@ -7,7 +7,7 @@ from warnings import warn
 
 import numpy as np
 
-from trainables import hub
+from trainables.basics import hub
 from trainables.config.dataset import TEXT_LENGTH, DatasetSpec
 from trainables.config.task import Task
 from trainables.datasets.classes import choose_classes

@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import fold, listed, tidy
 from trainables.errors import UserError, did_you_mean
-from trainables.spelling import fold, listed, tidy
 
 MOST_COLUMNS = 50_000
 

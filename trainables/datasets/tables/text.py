@@ -9,10 +9,10 @@ import charset_normalizer
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import shortened
 from trainables.datasets.files import check_size
 from trainables.datasets.tables.containers import is_packed, unpacked
 from trainables.errors import UserError
-from trainables.spelling import shortened
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = {

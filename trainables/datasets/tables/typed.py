@@ -11,13 +11,13 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet
 
+from trainables.basics.spelling import listed
 from trainables.config.dataset import DatasetSpec
 from trainables.datasets.files import check_size
 from trainables.datasets.tables.containers import check_is_read, suffix_of
 from trainables.datasets.tables.sheet import Sheet, from_arrow
 from trainables.datasets.tables.text import as_utf8, read_lines
 from trainables.errors import UserError
-from trainables.spelling import listed
 
 
 def read_typed(path: Path, spec: DatasetSpec) -> Sheet | None:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from trainables.basics.spelling import Vocabulary, listed
 from trainables.datasets.tables.cells import distinct, is_missing
 from trainables.datasets.tables.layout import Category, Layout
 from trainables.datasets.tables.sheet import Sheet
 from trainables.datasets.targets import yes_or_no
-from trainables.spelling import Vocabulary, listed
 
 # pandas reads these as NaN, though a file that has them means a category.
 _LOST_BY_PANDAS = ("none", "null", "na", "n/a", "nan")

@@ -13,11 +13,11 @@ from search_spaces.budgeted import unused_keys
 from search_spaces.document import Document
 from search_spaces.space import Space
 from search_spaces.sweep_file import FORMAT, SweepFile
-from trainables import user_code
 from trainables.accounting.gaussian_filter import limits
+from trainables.basics import user_code
+from trainables.basics.devices import default_device
 from trainables.config.model import ModelSpec
 from trainables.config.recipe import Recipe
-from trainables.devices import default_device
 from trainables.errors import UserError
 from trainables.models.build import model_title, source_fingerprint
 from trainables.models.stand_in import new_model

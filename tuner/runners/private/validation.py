@@ -3,12 +3,12 @@
 from typing import Any
 
 from search_spaces.sweep_file import SweepFile
+from trainables.basics.spelling import listed, tidy
 from trainables.config.dataset import ColumnSpec, DatasetSpec
 from trainables.datasets import Data
 from trainables.datasets.overlap import find_overlap
 from trainables.datasets.tables.sheet import name_key
 from trainables.errors import UserError
-from trainables.spelling import listed, tidy
 
 
 def check_validation(sweep: SweepFile, data: Data) -> None:

@@ -15,8 +15,8 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only
 from trainables.errors import UserError
 from trainables.gradients.objective import Objective
 from trainables.gradients.state import unchanged
-from trainables.opacus_adapter import guard, hooks, loss_check, outputs
 from trainables.training import generators
+from trainables.training.opacus_adapter import guard, hooks, loss_check, outputs
 
 
 @dataclass

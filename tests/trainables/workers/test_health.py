@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from trainables.gradients import fast
-from trainables.health import device, machine, node
 from trainables.training.randomness import Randomness
+from trainables.workers.health import device, machine, node
 
 CPU = torch.device("cpu")
 

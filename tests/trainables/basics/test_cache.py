@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from trainables.cache import cached_array
+from trainables.basics.cache import cached_array
 from trainables.errors import UserError
 
 pytestmark = pytest.mark.usefixtures("cache")

@@ -4,10 +4,10 @@ import os
 
 import torch
 
-from trainables.devices import device_name
-from trainables.health import device as on_device
-from trainables.health import machine
-from trainables.health.finding import Finding
+from trainables.basics.devices import device_name
+from trainables.workers.health import device as on_device
+from trainables.workers.health import machine
+from trainables.workers.health.finding import Finding
 
 _BEFORE_A_SWEEP = {"kernel": on_device.kernel, "gradients": on_device.gradients, "noise": on_device.noise}
 

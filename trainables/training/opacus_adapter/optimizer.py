@@ -12,10 +12,10 @@ from torch.optim import Optimizer
 from trainables.accounting.accountant import accountant
 from trainables.errors import UserError
 from trainables.gradients.objective import Factor, Objective
-from trainables.opacus_adapter.loader import Pending, PoissonSampler
-from trainables.opacus_adapter.model import PrivateModule
 from trainables.training.history import History
 from trainables.training.mechanism import Mechanism
+from trainables.training.opacus_adapter.loader import Pending, PoissonSampler
+from trainables.training.opacus_adapter.model import PrivateModule
 from trainables.training.randomness import Randomness
 
 # A key of the first parameter group. Torch saves and loads it, so it follows a state into a plain optimizer.

@@ -14,11 +14,11 @@ from trainables.config.run import RunConfig
 from trainables.errors import UserError
 from trainables.gradients.objective import Objective
 from trainables.gradients.validation import validate
-from trainables.opacus_adapter.loader import PoissonLoader, PoissonSampler, checked_rows
-from trainables.opacus_adapter.model import PrivateModule
-from trainables.opacus_adapter.optimizer import HAS_STEPPED, PrivateOptimizer, check_parameters
 from trainables.training.mechanism import Mechanism
 from trainables.training.noise_key import noise_key
+from trainables.training.opacus_adapter.loader import PoissonLoader, PoissonSampler, checked_rows
+from trainables.training.opacus_adapter.model import PrivateModule
+from trainables.training.opacus_adapter.optimizer import HAS_STEPPED, PrivateOptimizer, check_parameters
 from trainables.training.randomness import Randomness
 
 

@@ -20,8 +20,8 @@ from trainables.gradients.hardware import is_out_of_memory
 from trainables.gradients.independence import check_independence, seeded
 from trainables.gradients.objective import Objective
 from trainables.gradients.state import unchanged
-from trainables.opacus_adapter import hooks
 from trainables.training import generators
+from trainables.training.opacus_adapter import hooks
 
 _ROWS, _OTHERS = [0, 1, 2], [3, 4, 5]
 _USE_TRAINER = "or use trainables.PrivateTrainer, which finds each row's gradient by itself."

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from trainables.basics.notices import collected
 from trainables.config.run import RunConfig
 from trainables.gradients import Gradients
 from trainables.gradients.guard import summary
 from trainables.gradients.independence import seeded
-from trainables.health.finding import Finding
 from trainables.models.architectures import cnn, mlp
-from trainables.notices import collected
 from trainables.rows import TensorRows
 from trainables.training.mechanism import Mechanism
 from trainables.training.randomness import Randomness
 from trainables.training.trainer import PrivateTrainer
+from trainables.workers.health.finding import Finding
 
 _ROWS, _DRAWS = 8, 400_000
 _TOLERANCE = {"cpu": 1e-3, "cuda": 3e-2}  # A GPU's convolutions round to TF32.

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from trainables.basics.packing import NO_TARGET, Packing
 from trainables.errors import UserError
-from trainables.packing import NO_TARGET, Packing
 
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 

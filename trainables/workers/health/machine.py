@@ -10,7 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 import torch
 
 from trainables.gradients import compiler
-from trainables.health.finding import Finding
+from trainables.workers.health.finding import Finding
 
 _LIBRARIES = ("d2p2-tune", "torch", "ray", "optuna", "opacus", "numpy", "timm", "transformers", "peft")
 # For each major version of CUDA, the least driver that it runs on.

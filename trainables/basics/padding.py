@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from trainables.packing import NO_TARGET, Packing
+from trainables.basics.packing import NO_TARGET, Packing
 
 _SIZES = torch.tensor(
     [multiple << power for power in range(2, 20) for multiple in (2, 3)]

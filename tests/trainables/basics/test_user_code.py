@@ -1,6 +1,6 @@
 import pytest
 
-from trainables import user_code
+from trainables.basics import user_code
 
 
 def build(width=8, rate: float = 0, name="a", anything=None):
