@@ -1,5 +1,5 @@
 # Only `path` and `label` are required.
-name: patients
+name: readmissions
 dataset:
   path: patients.csv
   label: outcome

@@ -25,7 +25,7 @@ def downloaded(page, button):
 
 @pytest.fixture
 def small(scripted):
-    sweep = scripted()
+    sweep = scripted(rows=5000)
     sweep.trial([(0.50001, 0.6), (0.9, 0.7)], lr=0.1)
     sweep.trial([(1.23401, 0.65), (1.9, 0.8), (3.9, 0.85)], "d2p2", lr=2.5)
     sweep.trial([(1.50001, 0.66), (2.7, 0.69)], status="pruned", lr=0.02)
@@ -168,7 +168,9 @@ def test_the_opening_and_the_classes_follow_the_budget(scripted, saved):
 def test_double_the_budget_gains_only_what_the_rows_can_show(scripted, saved, rows, remark):
     sweep = scripted(rows=rows)
     sweep.trial([(1.9, 0.8), (3.9, 0.85)])
-    expect(saved(sweep).locator("#double")).to_contain_text(remark)
+    page = saved(sweep)
+    page.fill("#budget", "2")
+    expect(page.locator("#double")).to_contain_text(remark)
 
 
 def test_users_text_stays_text(scripted, saved):

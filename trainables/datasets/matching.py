@@ -69,6 +69,8 @@ def _values(rows: Rows, indices: Tensor) -> tuple[list[np.ndarray], np.ndarray]:
     if isinstance(rows, TableRows):
         text = [rows.tokens] if isinstance(rows, TextRows) else []
         arrays = [t.numpy()[indices.numpy()] for t in (rows.numbers, rows.slots, *text, rows.targets)]
+        # Hats would put each number into both halves of a row, which are taken to be independent.
+        arrays[0] = np.delete(arrays[0], rows.hats, axis=1) if rows.hats else arrays[0]
     elif isinstance(rows, ScaledRows):
         arrays = [t.numpy()[indices.numpy()] for t in (rows.values, rows.targets)]
     else:

@@ -1,7 +1,7 @@
 """Rows kept in their compact form, and turned into a model's inputs one batch at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -52,6 +52,7 @@ class TableRows:
     slots: Tensor
     targets: Tensor
     width: int
+    hats: tuple[int, ...] = field(default=(), kw_only=True)  # the columns of `numbers` that are hats
 
     def __len__(self) -> int:
         return len(self.targets)

@@ -1,6 +1,7 @@
 """Held-out rows that are also training rows, however they were saved."""
 
 import csv
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -260,3 +261,18 @@ def test_one_dataset_in_two_sets_is_a_copy_even_if_no_two_readings_agree():
     code = AUGMENTED.format("dict(train=rows, val=rows)").replace("randn(6)", "randn(6, generator=OWN)")
     Path("rows.py").write_text(f"{code}\nOWN = torch.Generator()")
     assert found({"factory": f"{Path.cwd()}/rows.py:build", "test_size": 0}).copy
+
+
+def test_one_match_by_chance_is_no_overlap_in_a_table_with_hats(tmp_path):
+    example = Path(__file__).parents[3] / "examples/table"
+    patients = runpy.run_path(str(example / "make_patients.py"))["patients"]
+    rows = patients(5000, np.random.default_rng(1))
+    rows.to_csv(tmp_path / "private.csv", index=False)
+    keys = {
+        "path": tmp_path / "private.csv",
+        "label": "outcome",
+        "split_key": "d2p2",
+        "min_count": 5,
+        "pieces": 8,
+    }
+    assert not shares_rows(Task(dataset=keys), example / "patients.csv")

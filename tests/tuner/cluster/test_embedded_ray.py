@@ -68,7 +68,7 @@ def end_in_mid_run(folder, how):
 @pytest.mark.long
 def test_a_killed_or_terminated_sweep_leaves_no_process_and_resumes(tmp_path, d2p2, sweep_without_ray):
     (tmp_path / "s.yaml").write_text(
-        "dataset: digits\nsearch: grid\nepochs: 40\nrepeats: 0\nspace: {method: [dpsgd, dp2], B: 32}"
+        "dataset: digits\nseed: 0\nsearch: grid\nepochs: 40\nrepeats: 0\nspace: {method: [dpsgd, dp2], B: 32}"
     )
     status, _, orphans = end_in_mid_run(tmp_path, signal.SIGKILL)
     assert status == -signal.SIGKILL

@@ -82,6 +82,7 @@ class Project:
             "dataset": {"path": "patients.csv", "label": "outcome", "ignore": "patient_id"},
             "model": {"factory": "watched_model.py:build", "args": {"notes": str(self.notes)}},
             "search": "grid",
+            "seed": 0,
             "epochs": 4,
             "repeats": 0,
             "resources": {"cpu": 2, "gpu": 0},
@@ -269,5 +270,5 @@ def test_the_doctor_checks_one_node_of_each_kind(cluster):
     # The workers cannot see the head's folder, and their GPUs are only numbers.
     expected = {"checkpoints"} if torch.cuda.is_available() else {"checkpoints", "driver"}
     assert failed.pop("2 CPUs and 1 GPU") == expected
-    assert failed.pop("0 CPUs") == set()
+    assert failed.pop("0 CPUs and 0 GPUs") == set()
     assert "127.0.0.1" not in printed

@@ -172,8 +172,10 @@ class Layout(Record):
         with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
             list(pool.map(encode, parts, accumulate(map(len, parts))))
         table = torch.from_numpy(numbers), torch.from_numpy(slots), torch.from_numpy(targets), int(starts[-1])
+        ends = zip(quantities, accumulate(map(_width, quantities)), strict=True)
+        hats = tuple(place for column, end in ends for place in range(end - len(column.knots), end))
         if not self.text:
-            return TableRows(*table)
+            return TableRows(*table, hats=hats)
         columns = (sheet.column(name).cast(pa.string()).fill_null("").to_pylist() for name in self.text)
         # The readers differ in whether they blank a cell such as NA.
         cells = (
@@ -181,7 +183,7 @@ class Layout(Record):
             for row in zip(*columns, strict=True)
         )
         tokens = hub.tokens(str(tokenizer), ["\n".join(row) for row in cells], self.max_length)
-        return TextRows(*table, torch.from_numpy(tokens))
+        return TextRows(*table, torch.from_numpy(tokens), hats=hats)
 
     def _inputs(self, column: Quantity, sheet: Sheet) -> list[np.ndarray]:
         parser = self._parser(column)

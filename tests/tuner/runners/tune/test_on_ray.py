@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.long, pytest.mark.usefixtures("shared_ray")]
 
 # Misbehaves only in a worker, and so gets past the checks that come before Ray.
 MODEL = """
-import ctypes, os, pathlib, ray
+import ctypes, itertools, os, pathlib, ray
 from torch import nn
 
 def in_worker():
@@ -26,20 +26,20 @@ def in_worker():
 
 class Model(nn.Linear):
     def train(self, mode=True):
-        self.scorings = getattr(self, "scorings", 0) + (not mode)
+        scorings = 0 if mode else next(self.scorings)
         died = pathlib.Path(__file__).with_name("died")
-        if self.fault == "dies" and in_worker() and self.scorings == 2 and not died.exists():
+        if self.fault == "dies" and in_worker() and scorings == 2 and not died.exists():
             died.touch()
             os._exit(1)
         if self.fault == "raises" and in_worker():
             raise RuntimeError("my own bug")
-        if self.fault == "hangs" and in_worker() and self.scorings == 2:
+        if self.fault == "hangs" and in_worker() and scorings == 2:
             ctypes.PyDLL(None).sleep(1000)  # and keeps the interpreter's lock
         return super().train(mode)
 
 def build(fault="none"):
     model = Model(64, 10)
-    model.fault = fault
+    model.fault, model.scorings = fault, itertools.count(1)
     return nn.Sequential(nn.Flatten(), model)
 """
 
@@ -149,7 +149,7 @@ class Model(nn.Linear):
     def forward(self, x):
         if ray.is_initialized() and ray.get_runtime_context().get_actor_id():
             warnings.warn("said in a worker")
-        return super().forward(x.flatten(1) / (1 + abs(float(x.sum()))))
+        return super().forward(x.flatten(1) + 0 * x.max().item())
 
 def build():
     return Model(64, 10)
