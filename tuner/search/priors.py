@@ -36,5 +36,5 @@ def priors_for(sweep: SweepFile) -> Priors:
 def pretrained_drift(sweep: SweepFile) -> float | None:
     """Pretrained weights must stay near where they are, and adapters nearly so."""
     if sweep.model and sweep.model.hf:
-        return 0.05 if sweep.model.lora or "lora" in sweep.space.model else 0.004
+        return 0.08 if sweep.model.lora or "lora" in sweep.space.model else 0.004
     return None
