@@ -54,7 +54,7 @@ def addmm(tape: Tape, input: Tensor, mat1: Tensor, mat2: Tensor, **scales: Any) 
         yield input, Stacked(g.sum(1))
 
     flat = x.flatten(0, -2)
-    output = torch.addmm(tape.value(input), flat, tape.value(mat2))
+    output = affine(flat, tape.value(mat2).T, tape.value(input))
     if tape.trains(mat2) or tape.trains(input):
         output = tape.record(output, rule, flat)
     return tape.wrap(output.view(*x.shape[:-1], n_out))

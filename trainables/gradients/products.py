@@ -2,6 +2,7 @@
 
 import functools
 import os
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ LEAST_WORK = 2**24
 
 def affine(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear` of a matrix. The result is differentiable in `x`, and needs a gradient if any input does."""
+    is_frozen = not (weight.requires_grad or (bias is not None and bias.requires_grad))
+    if is_frozen and _suits_onednn(x, weight, weight.shape[0]):
+        return _FrozenAffine.apply(x, weight, bias)
     # oneDNN's product has no backward pass, and a first layer needs none.
     is_first_layer = not x.requires_grad
     if (
@@ -26,6 +30,27 @@ def affine(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         # MKL is twice as fast with the long side of a thin product along its vectors.
         return torch.addmm(bias[:, None], weight, x.T).T.contiguous()
     return F.linear(x, weight, bias)
+
+
+class _FrozenAffine(torch.autograd.Function):
+    """Most of a step with LoRA is spent in these."""
+
+    @staticmethod
+    def forward(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.weight = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _onednn(gradient.contiguous(), ctx.weight.T), None, None
+
+    @staticmethod
+    def vmap(*_: Any) -> NoReturn:
+        """torch wants this to exist, but calls it only with batched tensors, and the tape gives none."""
+        raise NotImplementedError
 
 
 def add_outer(total: Tensor, g: Tensor, a: Tensor) -> None:

@@ -142,3 +142,10 @@ def test_a_step_takes_a_dict_and_a_tuple():
     torch.testing.assert_close(model.weight, plain.weight)
     with pytest.raises(UserError, match="'right' is not a tensor with a row for each"):
         clipped_sum(model, {"left": left, "right": right[:2]}, targets)
+
+
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_large_frozen_layer_between_trained_ones(bias, matches_loop):
+    frozen = nn.Linear(384, 512, bias=bias).requires_grad_(False)
+    model = nn.Sequential(nn.Linear(4, 384), frozen, nn.Tanh(), nn.Flatten(), nn.Linear(512 * 32, 3))
+    assert matches_loop(model, torch.randn(6, 32, 4), torch.arange(6) % 3).fast
