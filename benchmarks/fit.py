@@ -1,6 +1,7 @@
 """Score `fit` with its defaults, on rows that it never saw. Run it with two idle cores.
 
 python benchmarks/fit.py            six tables, beside boosted trees that are not private
+python benchmarks/fit.py intervals  how often a fit's interval holds, over five folds of each table
 python benchmarks/fit.py sweeps     the same tables by `run`, `export` and `train`
 python benchmarks/fit.py regression two tables with a number to predict, beside least squares
 python benchmarks/fit.py fashion    FashionMNIST with scattering features, on its test set
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -83,7 +85,7 @@ def boosted_trees(table: Table, rows: pd.DataFrame, kept_out: pd.DataFrame) -> f
     return score(table.metric, kept_out[table.label], list(trees.classes_), probabilities)
 
 
-def fit_table(name: str, rows: pd.DataFrame, kept_out: pd.DataFrame, epsilon: float) -> Result:
+def fit_table(name: str, rows: pd.DataFrame, kept_out: pd.DataFrame, epsilon: float, **keys: int) -> Result:
     table = TABLES[name]
     with tempfile.TemporaryDirectory() as scratch:
         inside, outside = Path(scratch, "rows.csv"), Path(scratch, "kept-out.csv")
@@ -97,6 +99,7 @@ def fit_table(name: str, rows: pd.DataFrame, kept_out: pd.DataFrame, epsilon: fl
             label=table.label,
             metric=table.metric,
             progress=False,
+            **keys,
         )
         classes, probabilities = list(fitted.model.classes), fitted.model.predict_proba(outside)
         return judged(name, fitted, score(table.metric, kept_out[table.label], classes, probabilities), began)
@@ -106,9 +109,8 @@ def tables(options: argparse.Namespace) -> None:
     budgets = options.epsilon or [1, 3, 8]
     splits = {name: split(name, options.cache) for name in options.tables}
     columns = ["Table", "Rows", *(f"ε = {epsilon:g}" for epsilon in budgets)]
-    columns += ["Boosted trees, not private", "Floor at ε = 1, 8", "Interval held"]
+    columns += ["Boosted trees, not private", "Floor at ε = 1, 8"]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    every = []
     with connected():  # one Ray serves all the fits
         for name, (rows, kept_out) in splits.items():
             table = TABLES[name]
@@ -116,14 +118,24 @@ def tables(options: argparse.Namespace) -> None:
                 [fit_table(name, rows, kept_out, epsilon) for _ in range(options.repeats)]
                 for epsilon in budgets
             ]
-            results = [result for repeats in by_budget for result in repeats]
-            every += results
             floors = ", ".join(shown(table.metric, floor) for floor in (table.floors or {}).values())
             cells = [f"{name}, {table.metric}", f"{len(rows):,}"]
             cells += [summary(table.metric, repeats) for repeats in by_budget]
             cells += [shown(table.metric, boosted_trees(table, rows, kept_out)), floors or "none"]
-            print(f"| {' | '.join(cells)} | {held(results)} |", flush=True)
-    print(f"\nEach score is the mean (range) of {options.repeats} fits. Intervals that held: {held(every)}.")
+            print(f"| {' | '.join(cells)} |", flush=True)
+    print(f"\nEach score is the mean (range) of {options.repeats} fits.")
+
+
+def intervals(options: argparse.Namespace) -> None:
+    """Fits on one split share its luck, so each fold keeps out other rows. They skip tuning, for speed."""
+    print("| Table | Interval held |\n|---|---|")
+    for name in options.tables:
+        results = [
+            fit_table(name, *split(name, options.cache, fold), epsilon, trials=1)
+            for fold in range(5)
+            for epsilon in options.epsilon or [1, 8]
+        ]
+        print(f"| {name} | {held(results)} |", flush=True)
 
 
 def swept(name: str, rows: pd.DataFrame, kept_out: pd.DataFrame, options: argparse.Namespace) -> list[str]:
@@ -253,7 +265,14 @@ def scale(options: argparse.Namespace) -> None:
                 )
 
 
-MODES = {"tables": tables, "sweeps": sweeps, "regression": regression, "fashion": fashion, "scale": scale}
+MODES = {
+    "tables": tables,
+    "intervals": intervals,
+    "sweeps": sweeps,
+    "regression": regression,
+    "fashion": fashion,
+    "scale": scale,
+}
 
 
 def main() -> None:
@@ -271,6 +290,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.repeats < 1:
         parser.error("--repeats must be 1 or more")
+    warnings.filterwarnings("ignore", "In the column")  # of rare categories among the rows kept out
     MODES[options.mode](options)
 
 

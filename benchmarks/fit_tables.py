@@ -67,8 +67,8 @@ REGRESSIONS = {
 }
 
 
-def split(name: str, cache: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+def split(name: str, cache: Path, fold: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows to fit, and the fifth that is kept out to score on."""
     table = (TABLES | REGRESSIONS)[name].read(cache).sample(frac=1, random_state=0)
-    kept_out = len(table) // 5
-    return table[kept_out:], table[:kept_out]
+    start, end = (len(table) // 5 * each for each in (fold, fold + 1))
+    return pd.concat([table[:start], table[end:]]), table[start:end]

@@ -53,7 +53,12 @@ def _sweep(view: View, views: Sequence[View], live: bool) -> dict[str, Any]:
         "name": view.name,
         "command": view.export_command,
         "delta": repr(view.delta),
-        "metric": {"column": view.metric.column, "label": view.metric.label, "share": view.score.share},
+        "metric": {
+            "column": view.metric.column,
+            "label": view.metric.label,
+            "share": view.score.share,
+            "decimals": view.score.decimals,
+        },
         "budget": budget,
         "span": view.span,
         "has": {

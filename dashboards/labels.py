@@ -13,13 +13,14 @@ class Column:
     title: str  # in full, for an axis: "Noise multiplier σ"
     share: bool = False  # whether it is shown as a percentage
     log: bool = False  # whether its values may be far enough apart to need a log axis
+    decimals: int = 4
 
     @property
     def format(self) -> str:
         """In the part of the format language that Python and Plotly share."""
         if self.name == "epsilon":
             return ".4g"  # the digits that it has been rounded up to
-        return ".1%" if self.share else ".4f"
+        return ".1%" if self.share else f".{self.decimals}f"
 
     def text(self, value: float) -> str:
         return format(value, self.format)

@@ -112,7 +112,7 @@ def test_text(name, tickets, model_of):
 
 @pytest.mark.needs("distilgpt2")
 def test_a_language_model(examples, tickets, model_of):
-    pd.concat([tickets] * 2).to_csv(examples / "text/tickets.csv", index=False)
+    pd.concat([tickets] * 4).to_csv(examples / "text/tickets.csv", index=False)
     file = examples / "text/language-model.yaml"
     file.write_text(file.read_text().replace("epochs: 3", "epochs: 1"))
     script = runpy.run_path(str(examples / "text/language_model.py"))

@@ -22,6 +22,13 @@ def score_text(metric: str, value: float) -> str:
     return f"{value:.1%}" if METRICS[metric].share else f"{value:.4f}"
 
 
+def decimals_for(metric: str, typical: float | None) -> int:
+    """For a column of scores. One in the target's units gets about four digits, whatever its size."""
+    if not (METRICS[metric].in_units and typical and math.isfinite(typical)):
+        return 4
+    return min(max(3 - math.floor(math.log10(abs(typical))), 0), 12)
+
+
 def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:

@@ -3,14 +3,15 @@
 // Ties go to the even digit, as they do in the figures that Python writes.
 const decimals = (digits) =>
   new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits, roundingMode: "halfEven", useGrouping: false });
-const [ONE_DECIMAL, FOUR_DECIMALS] = [decimals(1), decimals(4)];
+const FORMATS = Array.from({ length: 13 }, (_, digits) => decimals(digits));
+const ONE_DECIMAL = FORMATS[1];
 
 const percentText = (share) => `${ONE_DECIMAL.format(share * 100)}%`;
-const scoreText = (score) => (sweep().metric.share ? percentText(score) : FOUR_DECIMALS.format(score));
+const scoreText = (score) => (sweep().metric.share ? percentText(score) : FORMATS[sweep().metric.decimals].format(score));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
 function changeText(change) {
-  const size = sweep().metric.share ? `${ONE_DECIMAL.format(Math.abs(change) * 100)} points` : FOUR_DECIMALS.format(Math.abs(change));
+  const size = sweep().metric.share ? `${ONE_DECIMAL.format(Math.abs(change) * 100)} points` : scoreText(Math.abs(change));
   return (change < 0 ? "−" : "+") + size;
 }
 

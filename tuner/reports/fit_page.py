@@ -7,7 +7,7 @@ from dashboards.labels import Column
 from search_spaces.sweep_file import MODEL_PREFIX
 from trainables.config.run import SETTINGS
 from trainables.problems.metrics import METRICS
-from tuner.formatting import epsilon_text
+from tuner.formatting import decimals_for, epsilon_text
 from tuner.privacy.fit_statement import opening, warnings_of
 from tuner.reports.formats import as_records
 from tuner.reports.redaction import publishable, without_folders
@@ -21,6 +21,7 @@ _FORMATS = {"sigma": ".4g", "p": "d", "batch_size": "d", "gamma": ".2g", "drift"
 def fit_view(records: Records) -> FitView:
     manifest, history, sweep = records.manifest, records.history, records.manifest.sweep
     metric, findings = METRICS[sweep.metric], history.findings
+    decimals = decimals_for(sweep.metric, findings.scale[1] if findings and findings.scale else None)
     guarantee = {"epsilon": sweep.window[1], "delta": sweep.delta, "person": sweep.dataset.person}
     return FitView(
         name=sweep.title,
@@ -29,7 +30,7 @@ def fit_view(records: Records) -> FitView:
         guarantee=opening(guarantee),
         warnings=tuple(warnings_of(manifest)),
         epsilon=sweep.window[1],
-        metric=Column(sweep.metric, metric.label, f"Noisy {metric.label}", metric.share),
+        metric=Column(sweep.metric, metric.label, f"Noisy {metric.label}", metric.share, decimals=decimals),
         baseline=baseline_of(records),
         held_out=any(each.mechanism.get("held_out") for each in history.releases),
         runs=_runs(records),

@@ -4,6 +4,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import pandas as pd
+
 from dashboards.labels import Column
 from dashboards.view import NOT_PRIVATE, Metric, Setting, Total, Validation, View
 from search_spaces.entries import Choice, Range
@@ -13,7 +15,7 @@ from trainables.errors import UserError
 from trainables.problems.class_hits import rarest_first
 from trainables.problems.kinds import KINDS
 from trainables.problems.metrics import METRICS
-from tuner.formatting import duration
+from tuner.formatting import decimals_for, duration
 from tuner.reports import fit, private_search
 from tuner.reports.export import config_of
 from tuner.reports.redaction import publishable, without_folders
@@ -82,7 +84,7 @@ def view_of(records: Records) -> View:
         methods=manifest.space.methods,
         settings=tuple(_setting(manifest, name) for name in manifest.space.searched if name != "epsilon"),
         main_settings=tuple(MAIN_SETTINGS),
-        columns={column.name: column for column in _columns()},
+        columns={column.name: column for column in _columns(results)},
         curves=(*(f"val_{name}" for name in sweep.metrics), "train_loss", "epsilon"),
         page_curves=tuple(dict.fromkeys((f"val_{score}", "val_loss", "epsilon"))),
         total=Total(records.cost.headline, tuple(records.cost.conditions)),
@@ -117,10 +119,14 @@ def _validation(facts: Facts) -> Validation:
     return Validation(facts.baseline, classes, facts.rows_per_person or 1.0)
 
 
-def _columns() -> Iterator[Column]:
+def _columns(results: pd.DataFrame) -> Iterator[Column]:
     for name, metric in METRICS.items():
         label = f"Validation {metric.label}"
-        yield Column(f"val_{name}", label, label, metric.share, log=metric.sign < 0)
+        column = f"val_{name}"
+        decimals = decimals_for(
+            name, results[column].min() if metric.in_units and column in results else None
+        )
+        yield Column(column, label, label, metric.share, log=metric.sign < 0, decimals=decimals)
     for name, setting in SETTINGS.items():
         title = f"{setting.label} {setting.symbol}" if setting.symbol else setting.label
         yield Column(name, setting.symbol or setting.label, title, log=True)

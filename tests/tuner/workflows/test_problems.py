@@ -1,6 +1,7 @@
 """Each kind of problem and of row goes from its file to predictions, by `run` and by `fit`."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,10 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
+from dashboards.answers import opening
 from trainables import UserError
+from tuner.reports.pages import view_of
+from tuner.results.records import Records
 
 pytestmark = pytest.mark.parametrize("way", ["run", "fit"])
 
@@ -68,6 +72,8 @@ def test_regression_is_scored_and_predicted_in_its_own_units(way, job, houses, c
     model, figures = job(way, {"dataset": PRICE, "task": "regression", "metric": "rmse"})
     outside = metrics.root_mean_squared_error(houses["price"], model.predict(houses))
     assert outside < 20
+    if way == "run":
+        assert re.search(r"validation RMSE of \d+\.\d\d\d? ", opening(view_of(Records(Path())), 8))
     assert figures.get("val_rmse", figures.get("score")) == pytest.approx(outside, rel=0.3)
     assert model.predict_frame(houses).index.equals(houses.index)
     written = pd.read_csv(io.StringIO(call("predict", "model", "new.csv")))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import time
 from collections import Counter
 from dataclasses import asdict, replace
@@ -195,8 +196,13 @@ class FitController:
     def _score(self, trial: Trial) -> Score:
         release, n = self._book.releases[self._scoring(trial)], self._n
         counted = release.mechanism.get("held_out") or {"noise": release.mechanism.get("noise"), "share": 1}
-        metric, std = self._sweep.metric, self._shapes.made_up.problem.scale[1]
-        score = score_of(metric, release.answer, counted["noise"], n, counted["share"] * n)
+        made_up, metric = self._shapes.made_up, self._sweep.metric
+        # This fits the gap between training and new rows on three tables, of two and five classes.
+        freedom = math.prod(made_up.input_shape) * max(len(made_up.classes) - 1, 1) ** 0.5
+        trained_on, std = not release.mechanism.get("held_out"), made_up.problem.scale[1]
+        score = score_of(
+            metric, release.answer, counted["noise"], n, counted["share"] * n, freedom * trained_on
+        )
         return (
             Score(*(float(f"{figure * std:.4g}") for figure in score)) if METRICS[metric].in_units else score
         )
