@@ -41,8 +41,11 @@ def count_units(purse: Answers, notes: list[str]) -> tuple[int, float]:
     return n, noise
 
 
-def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> tuple[dict[str, int], int]:
-    """The classes with their noisy sizes, and about how many units have one of them."""
+def count_classes(
+    purse: Answers, n: int, n_noise: float, notes: list[str]
+) -> tuple[dict[str, int], int, int]:
+    """The classes with their noisy sizes; about how many units have one; and how many a label too rare."""
+    rare = 0
     if declared := purse.outline.classes:
         histogram = {"as": "label", "among": list(declared)}
         (counts,), noise = counted(purse, "the size of each class", [histogram], CLASS_SIZES, n)
@@ -64,6 +67,7 @@ def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> t
             lacking = lacking_units(sizes, n, n_noise, noise)
             if len(sizes) >= 2 and lacking - absent <= MOST_UNLABELLED * n:
                 break
+        rare = max(n - absent - sum(sizes.values()), 0)
         if len(sizes) < 2 or lacking - absent > n / 2:
             found = f"only {listed(sizes)}" if sizes else "no label"
             raise UserError(
@@ -78,7 +82,7 @@ def count_classes(purse: Answers, n: int, n_noise: float, notes: list[str]) -> t
             f"About {lacking / n:.0%} of the rows are left out: they have no label, or one that is not among "
             f"{listed(sizes)}. To keep a rare label, list them all in dataset.classes."
         )
-    return sizes, n - lacking
+    return sizes, n - lacking, rare
 
 
 def owners_note(outline: Outline) -> str:

@@ -23,3 +23,4 @@ class Findings:
     choice: dict[str, Any] = field(default_factory=dict)
     scale: list[float] | None = None  # the mean and std of a regression's target
     target: dict[str, Any] = field(default_factory=dict)  # how it is read from a table, or its shape and type
+    rare_share: float = 0.0  # of the labelled units, about how many have a label too rare to be a class

@@ -25,8 +25,9 @@ def survey(purse: Answers, task: Task) -> Findings:
         choice = find_form(purse, n, noise)
     purse = Narrowed(purse, choice)
     sizes: dict[str, int] = {}
+    rare = 0
     if task.kind == "classification":
-        sizes, labelled = count_classes(purse, n, noise, notes)
+        sizes, labelled, rare = count_classes(purse, n, noise, notes)
         targets = Targets(labelled, list(sizes), None, {})
         if task.task is None and not outline.classes:
             ask_if_counts(targets.labels, may_be_codes=outline.kind != "table", has_rare=labelled < n)
@@ -50,6 +51,7 @@ def survey(purse: Answers, task: Task) -> Findings:
         columns=encoding.columns,
         notes=[*notes, *encoding.notes],
         choice=choice,
+        rare_share=rare / max(rare + sum(positive), 1),
     )
 
 

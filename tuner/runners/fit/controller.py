@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import time
 from collections import Counter
 from dataclasses import asdict, replace
@@ -198,11 +197,12 @@ class FitController:
         counted = release.mechanism.get("held_out") or {"noise": release.mechanism.get("noise"), "share": 1}
         made_up, metric = self._shapes.made_up, self._sweep.metric
         # This fits the gap between training and new rows on three tables, of two and five classes.
-        freedom = math.prod(made_up.input_shape) * max(len(made_up.classes) - 1, 1) ** 0.5
-        trained_on, std = not release.mechanism.get("held_out"), made_up.problem.scale[1]
-        score = score_of(
-            metric, release.answer, counted["noise"], n, counted["share"] * n, freedom * trained_on
-        )
+        freedom = 0 if self._held_out else made_up.input_shape[0] * max(len(made_up.classes) - 1, 1) ** 0.5
+        score = score_of(metric, release.answer, counted["noise"], n, counted["share"] * n, freedom)
+        if metric == "accuracy" and (findings := self.history.findings):
+            # Rows whose label is no class were not scored, and the model gets every one of them wrong.
+            score = score._replace(low=round(score.low * (1 - findings.rare_share), 4))
+        std = made_up.problem.scale[1]
         return (
             Score(*(float(f"{figure * std:.4g}") for figure in score)) if METRICS[metric].in_units else score
         )

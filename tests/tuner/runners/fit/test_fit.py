@@ -245,3 +245,13 @@ def test_a_plan_says_that_it_is_exact(call, table):
     said = call("plan", *(word for key in keys for word in ("--set", key)))
     assert "exact look at the rows" in said
     assert "none: all goes to one default config" in said
+
+
+def test_the_interval_allows_for_labels_that_are_no_class(fit, tmp_path):
+    rows, new = (patients(4000, seed).drop(columns="patient_id") for seed in (0, 1))
+    for table in (rows, new):
+        table.loc[::12, "outcome"] = [f"rare {number}" for number in table.index[::12]]
+    rows.to_csv(tmp_path / "rare.csv", index=False)
+    fitted = fit(tmp_path / "rare.csv")
+    outside = (new["outcome"] == fitted.model.predict(new)).mean()
+    assert fitted.score_low < outside < fitted.score - 0.05
