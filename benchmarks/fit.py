@@ -203,13 +203,15 @@ def regression(options: argparse.Namespace) -> None:
 
 
 def fit_fashion(whiten: bool, epsilon: float) -> Result:
-    data = load(Task(dataset="fashion-mnist"))
+    data = load(Task(dataset="fashion-mnist", features="scattering"), features="none")  # pixels from 0 to 1
     assert data.test is not None
     images, targets = data.test.take(torch.arange(len(data.test)))
     with tempfile.TemporaryDirectory() as scratch:
         features, began = {"name": "scattering", "whiten": whiten}, time.perf_counter()
         fitted = tuner.fit("fashion-mnist", scratch, epsilon=epsilon, features=features, progress=False)
-        right = np.array(fitted.model.predict(images)) == np.array(data.classes)[targets]
+        right = (
+            np.array(fitted.model.predict((255 * images).round().byte())) == np.array(data.classes)[targets]
+        )
         return judged("FashionMNIST", fitted, float(right.mean()), began)
 
 

@@ -19,7 +19,7 @@ def test_a_metric_is_shown_as_its_row_says(scripted, call, monkeypatch, share, t
     assert "hit rate" in heading
     assert text in row
     (page,) = contents([sweep.view()], live=False)
-    assert page["metric"] == {"column": "val_accuracy", "label": "hit rate", "share": share}
+    assert page["metric"] == {"column": "val_accuracy", "label": "hit rate", "share": share, "decimals": 4}
     assert page["offers"][0]["text"] == text
     assert text in page["fragments"]["standings"]
     y = tuner.load(sweep.folder).plot.by_epoch(epsilon=1).layout.yaxis
