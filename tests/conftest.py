@@ -20,13 +20,13 @@ os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
 # These go first, so that no worker is left alone with one of them at the end.
 LONGEST = (
     "test_sweeps",
+    "test_examples",
     "test_saved_page",
     "test_embedded_ray",
     "test_following",
     "test_containers",
     "test_slurm",
     "test_on_ray",
-    "test_examples",
     "test_mechanism",
     "test_audit",
 )

@@ -41,6 +41,7 @@ def trained(sweep, folder):
     return trainables.load_model(folder / "model")
 
 
+@pytest.mark.long
 def test_table(examples, sweep_without_ray, tmp_path):
     script = runpy.run_path(str(examples / "table/make_patients.py"))
     predictor = trained(sweep_without_ray(examples / "table/sweep.yaml", tmp_path / "run"), tmp_path)

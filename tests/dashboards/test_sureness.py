@@ -83,6 +83,7 @@ def uneven_contest(sweep, seed, handicap):
 
 
 @pytest.mark.parametrize(("handicap", "least", "most"), [(0, 0, 1), (0.3, 10, 10)])
+@pytest.mark.long
 def test_more_trials_do_not_make_a_winner_but_a_wide_gap_does(scripted, handicap, least, most):
     options = {"rows": 2000, "facts": {"baseline": 0.1}, "space": {"method": ["dpsgd", "dp2"]}}
     views = [uneven_contest(scripted(str(seed), **options), seed, handicap) for seed in range(10)]

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from trainables.errors import UserError, did_you_mean, users_line
 
 def find(reference: str) -> Callable[..., Any]:
     source, _, name = reference.rpartition(":")
+    os.environ.setdefault("USE_HUB_KERNELS", "0")  # or a factory's transformers would run code from the hub
     with blamed_on(f"Importing {source}"):
         module = _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
     function = getattr(module, name, None)

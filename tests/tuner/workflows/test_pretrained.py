@@ -77,6 +77,7 @@ def test_a_checkpoint_leaves_out_the_base_and_resumes_exactly(reviews, tiny):
     assert second.epoch()["val_loss"] == first.epoch()["val_loss"]
 
 
+@pytest.mark.long
 def test_images_are_fine_tuned_with_batchnorm_frozen(job, tiny):
     keys = {"dataset": "digits", "model": {"hf": tiny("resnet")}, "epochs": 1, "trials": 1, "repeats": 0}
     model, _ = job("run", keys | {"space": {"batch_size": 400}})
@@ -104,6 +105,7 @@ def loss(logits, labels):
 
 
 @pytest.mark.parametrize("way", ["run", "fit"])
+@pytest.mark.long
 def test_a_language_model_through_a_factory_and_a_loss(way, job, tiny, call):
     Path("code.py").write_text(LANGUAGE_MODEL)
     keys = {

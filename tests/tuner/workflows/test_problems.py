@@ -101,6 +101,7 @@ def test_several_labels(way, job, houses, call):
     assert model.predict({"rooms": 6, "area": 120}) == [["big", "many"]]
 
 
+@pytest.mark.long
 def test_the_users_loss_and_metric(way, job, houses, code):
     keys = {"dataset": PRICE, "task": "regression", "loss": "code.py:absolute", "metric": "code.py:near"}
     model, figures = job(way, keys)
@@ -121,6 +122,7 @@ def test_a_fit_refuses_a_metric_that_is_no_mean_over_rows(way, call, houses, cod
         )
 
 
+@pytest.mark.long
 def test_a_rare_class_is_found(way, job):
     random = np.random.default_rng(0)
     fault = random.random(6000) < 0.03
@@ -138,6 +140,7 @@ def test_a_rare_class_is_found(way, job):
     ("factory", "model"),
     [("dicts", None), ("named", "two"), ("held", "two"), ("triples", None), ("ragged", None)],
 )
+@pytest.mark.long
 def test_structured_rows(way, factory, model, job, code):
     dataset = {"factory": f"code.py:{factory}"} | ({"max_length": 4} if factory == "ragged" else {})
     predictor, _ = job(way, {"dataset": dataset, "model": model and f"code.py:{model}", "epochs": 2})
@@ -159,12 +162,14 @@ def test_sequences_of_different_lengths_need_a_declared_length(way, call, code):
 
 
 @pytest.mark.parametrize("factory", ["worded", "worded_pairs"])
+@pytest.mark.long
 def test_a_factorys_words_become_the_classes(way, factory, job, code):
     model, _ = job(way, {"dataset": f"code.py:{factory}", "epochs": 2})
     assert np.mean((np.array(model.predict(code["X"])) == "yes") == code["Y"]) > 0.85
 
 
 @pytest.mark.parametrize("dataset", ["code.py:numbers", "code.py:number_pairs", "./rows.npz"])
+@pytest.mark.long
 def test_regression_of_arrays(way, dataset, job, code):
     inputs, targets = code["numbers"]()
     np.savez("rows.npz", x=inputs, y=targets)
