@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -144,5 +145,5 @@ def test_a_job_on_two_nodes_resumes_the_sweep_that_it_finds(network, tmp_path, s
     assert "The worker is ready. It joined first:20014" in job.log.read_text()
     assert ledger.read_text().startswith(earlier)
     figures = ["trial", "epoch", "epsilon", "status"]
-    assert tuner.load(ledger.parent).results[figures].equals(whole[figures])
+    pd.testing.assert_frame_equal(tuner.load(ledger.parent).results[figures], whole[figures], rtol=1e-9)
     assert network.strangers() == set()

@@ -16,5 +16,7 @@ def test_numbers_arrive_as_the_function_wants_them(width):
 
 def test_a_factory_is_imported_with_the_hubs_kernels_off(tmp_path, monkeypatch):
     monkeypatch.delenv("USE_HUB_KERNELS", raising=False)
-    (tmp_path / "mine.py").write_text("import os\nseen = os.environ['USE_HUB_KERNELS']\ndef get(): return seen")
+    (tmp_path / "mine.py").write_text(
+        "import os\nseen = os.environ['USE_HUB_KERNELS']\ndef get(): return seen"
+    )
     assert user_code.find(f"{tmp_path}/mine.py:get")() == "0"
