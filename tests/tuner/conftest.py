@@ -16,10 +16,10 @@ from tuner.storage.manifest import Facts, Manifest
 class Simulation:
     """A controller whose scores come from a formula, so that a test knows where the best configs are."""
 
-    def __init__(self, score=None, workers=1, history=None, **sweep):
+    def __init__(self, score=None, workers=1, history=None, baseline=None, **sweep):
         document = Document.of({"dataset": "digits", "repeats": 0, "epochs": 8, **sweep}, "sweep")
         sweep = document.validate(SweepFile)
-        facts = Facts(5000, [1000], ["a", "b"], "linear", "rows", None)
+        facts = Facts(5000, [1000], ["a", "b"], "linear", "rows", None, baseline=baseline)
         self.manifest = Manifest(sweep, Space.of(sweep, document, facts.n, facts.d), facts, {})
         self.history, self.events, self.score = history or History(), [], score or self.peaked
         self.workers, self.rng = workers, np.random.default_rng(0)
@@ -61,6 +61,8 @@ class Simulation:
                 "val_loss": 1 - score,
                 "seconds": 1.0,
             }
+            if baseline := self.manifest.facts.baseline:
+                row["val_rmse"] = (1 - score) * baseline
             row |= {"sigma": sigma, "p": None, "last_epoch": len(spent), "last_epsilon": spent[-1]}
             if self.controller.report(trial, [row], "complete" if epoch == len(spent) else None):
                 running.append(entry)

@@ -74,6 +74,7 @@ class ParetoSearch:
         self._priors = priors_for(self._sweep)
         self._signal = Signal(self._sweep.metric, self._priors.smoothed)
         self._forecaster = Forecaster(self._signal)
+        self._least_lag = 1e-3 * manifest.score_unit
         self._front = Staircase()
         self._error = 0.0  # the standard error of the best score
         self._methods: Counter[str] = Counter()
@@ -163,7 +164,8 @@ class ParetoSearch:
         points, lags = [outcome.point for outcome in self._outcomes], self._lags()
         # The front's own rise stands in for the lags' size while nearly every trial is on it.
         rise = float(np.ptp(self._front.smooth(self._window)))
-        unit = max(float(np.nanquantile(np.abs(lags), 0.5)), rise / 20, _LEAST_UNIT * self._error, 1e-3)
+        usual = float(np.nanquantile(np.abs(lags), 0.5))
+        unit = max(usual, rise / 20, _LEAST_UNIT * self._error, self._least_lag)
         merit = -np.arcsinh(lags / unit)
         merit = np.nan_to_num(merit, nan=min(np.nanmin(merit), -3.0))
         noise = np.array([outcome.noise for outcome in self._outcomes])

@@ -13,6 +13,7 @@ from trainables.config.recipe import Recipe
 from trainables.config.run import effective
 from trainables.config.schema import newer_than_us, refuse_newer_keys
 from trainables.errors import UserError
+from trainables.problems.metrics import METRICS
 from tuner.storage.files import write_whole
 from tuner.storage.ledger import check_format
 
@@ -63,6 +64,11 @@ class Manifest:
         open_ended = sweep.search == "grid" or sweep.time_limit or sweep.patience
         asked = sweep.trials or (MOST_TRIALS if open_ended else DEFAULT_TRIALS)
         return int(min(asked, self.space.size() * sweep.seeds))
+
+    @property
+    def score_unit(self) -> float:
+        """The size of a usual score: 1, or for a metric in the target's units, the error of guessing."""
+        return (self.facts.baseline or 1.0) if METRICS[self.sweep.metric].in_units else 1.0
 
     def recipe(self, params: Params, epochs: int) -> Recipe:
         """The run that a point of the space stands for."""

@@ -156,6 +156,16 @@ def test_patience_ends_a_front_that_has_stopped_rising(simulation):
     assert simulation(patience=5, epsilon=3, history=simulated.history).controller.idle
 
 
+def test_a_targets_units_change_neither_the_search_nor_its_patience(simulation):
+    def tried(baseline):
+        keys = {"dataset": "rows.py:rows", "task": "regression", "metric": "rmse", "space": {"method": "d2p"}}
+        return [trial.params for trial in simulation(baseline=baseline, patience=4, seed=0, **keys).run()]
+
+    usual = tried(1.0)
+    assert len(usual) > 8
+    assert tried(2.0**-17) == usual == tried(2.0**34)
+
+
 def test_the_time_limit_holds_with_repeats_inside_it(simulation, monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(time, "time", lambda: clock[0])
