@@ -28,13 +28,14 @@ _DRIFT_WITH_HATS = 0.25
 
 def priors_for(sweep: SweepFile) -> Priors:
     priors = PRIORS[sweep.format]
-    return replace(
-        priors, drift=pretrained_drift(sweep) or (_DRIFT_WITH_HATS if sweep.dataset.pieces else priors.drift)
-    )
+    if drift := pretrained_drift(sweep):
+        # Fine-tuning needs few steps, and too much drift wrecks it at any budget.
+        return replace(priors, drift=drift, steps=80, opening=((0.5, 1), (0, 1), (1, 1), (0.25, 0.6)))
+    return replace(priors, drift=_DRIFT_WITH_HATS) if sweep.dataset.pieces else priors
 
 
 def pretrained_drift(sweep: SweepFile) -> float | None:
     """Pretrained weights must stay near where they are, and adapters nearly so."""
     if sweep.model and sweep.model.hf:
-        return 0.08 if sweep.model.lora or "lora" in sweep.space.model else 0.004
+        return 0.06 if sweep.model.lora or "lora" in sweep.space.model else 0.01
     return None
