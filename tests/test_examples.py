@@ -107,13 +107,15 @@ def tickets(examples):
 
 @pytest.mark.needs("minilm")
 @pytest.mark.parametrize("name", ["features", "lora"])
-def test_text(name, tickets, model_of):
+def test_text(name, examples, tickets, model_of):
+    file = examples / f"text/{name}.yaml"
+    file.write_text(file.read_text().replace("epochs: 3", "epochs: 2"))
     assert np.mean(model_of(f"text/{name}").predict(tickets) == tickets["team"]) > 0.8
 
 
 @pytest.mark.needs("distilgpt2")
 def test_a_language_model(examples, tickets, model_of):
-    pd.concat([tickets] * 4).to_csv(examples / "text/tickets.csv", index=False)
+    pd.concat([tickets] * 3).to_csv(examples / "text/tickets.csv", index=False)
     file = examples / "text/language-model.yaml"
     file.write_text(file.read_text().replace("epochs: 3", "epochs: 1"))
     script = runpy.run_path(str(examples / "text/language_model.py"))
