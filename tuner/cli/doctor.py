@@ -1,6 +1,8 @@
 """The command that checks a machine or a cluster."""
 
+import sys
 import textwrap
+from contextlib import redirect_stdout
 from json import dumps
 from typing import Annotated
 
@@ -23,7 +25,8 @@ def doctor(
     from tuner.formatting import printable
 
     options = ClusterOptions(address, checkpoints)
-    with Progress().waiting("Checking, with made-up rows"):
+    # Ray prints a cluster's notices, with their addresses, to stdout. That is for the report alone.
+    with Progress().waiting("Checking, with made-up rows"), redirect_stdout(sys.stderr):
         from tuner.workflows.doctor import diagnose
 
         report = diagnose(options)

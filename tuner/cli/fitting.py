@@ -1,5 +1,7 @@
 """The commands that take private rows to a model within one budget."""
 
+import sys
+from contextlib import redirect_stdout
 from json import dumps
 from pathlib import Path
 from typing import Annotated
@@ -39,9 +41,9 @@ def fit(
     from tuner.workflows.fitting import fit_document
 
     document = fit_document(data, epsilon, label, person, settings or [])
-    records = run_document(
-        document, out, Progress(), ClusterOptions(address, checkpoints, parallel, autoscale)
-    )
+    options = ClusterOptions(address, checkpoints, parallel, autoscale)
+    with redirect_stdout(sys.stderr):  # Ray's notices, or a factory's prints, would spoil the JSON
+        records = run_document(document, out, Progress(), options)
     if json:
         print(dumps(figures_of(records) | {"folder": str(records.folder)}))
     else:
