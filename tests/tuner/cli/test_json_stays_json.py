@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from tuner.workflows import driver
+from tuner.workflows import fitting
 
 NOTICE = "(raylet) A node has died."
 
@@ -14,8 +14,8 @@ def test_doctor(call, monkeypatch):
 
 
 def test_fit(call, monkeypatch):
-    real = driver.run_document
-    monkeypatch.setattr(driver, "run_document", lambda *given: print(NOTICE) or real(*given))
+    real = fitting.run_document  # imported before the patch, which it would otherwise keep
+    monkeypatch.setattr("tuner.workflows.driver.run_document", lambda *given: print(NOTICE) or real(*given))
     Path("rows.csv").write_text("x,y\n" + "".join(f"{row % 7},{row % 2}\n" for row in range(1500)))
     printed = call("fit", "rows.csv", "--label", "y", "--epsilon", 3, "--set", "trials=1", "--json")
     assert 2.9 < json.loads(printed)["epsilon"] <= 3
